@@ -1,0 +1,45 @@
+"""NumPy type names and index helpers shared by the host-side code."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.integer]
+Bools = NDArray[np.bool_]
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """The concatenation of `arange(start, start + length)` for each start and length."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - (ends - lengths), lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def sum_by(index: Ints, values: Floats, size: int) -> Floats:
+    return np.bincount(index, values, minlength=size).astype(np.float64, copy=False)
+
+
+def min_by(index: Ints, values: Floats, size: int) -> Floats:
+    least = np.full(size, np.inf)
+    np.minimum.at(least, index, values)
+    return least
+
+
+def argmin_by(index: Ints, values: Floats, size: int) -> Ints:
+    """The position of each group's least value, the first of equals; -1 for an empty group."""
+    winners = np.flatnonzero(values <= min_by(index, values, size)[index])[::-1]
+    position = np.full(size, -1)
+    position[index[winners]] = winners
+    return position
+
+
+def lookup(keys: NDArray, wanted: NDArray) -> Ints:
+    """The position in `keys` of each wanted value, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    order = np.argsort(keys)
+    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)

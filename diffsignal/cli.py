@@ -1,0 +1,159 @@
+"""The `diffsignal` command. Only this module changes global JAX settings."""
+
+import argparse
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from diffsignal import run, terminal
+from diffsignal.config import Config, load_config, parse_override
+from diffsignal.errors import InfeasibleError, InputError, InputWarning
+from diffsignal.io import results
+from diffsignal.io.networks import load_roads
+from diffsignal.io.plans import load_plan
+from diffsignal.io.signal_table import write_signal_table
+from diffsignal.network.draft import draft_signals
+from diffsignal.solution import Solution
+from diffsignal.solvers.solve import evaluate
+
+BAD_INPUT, INFEASIBLE, NOT_FOUND, INTERRUPTED = 2, 3, 4, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parse(arguments)
+    use_compilation_cache()
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", InputWarning)
+        warnings.showwarning = lambda message, *_, **__: _warn(str(message))
+        try:
+            return options.command(options)
+        except (InputError, InfeasibleError) as error:
+            terminal.say(f"Error: {error}", "red")
+            return BAD_INPUT if isinstance(error, InputError) else INFEASIBLE
+        except KeyboardInterrupt:
+            terminal.say("Interrupted. Earlier results are untouched.")
+            return INTERRUPTED
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled code between runs, unless the user has set up JAX's cache already."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "diffsignal"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="diffsignal", description="Optimise signal timings and vehicle routes together."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(name: str, command: object, summary: str, out: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=summary, description=summary)
+        own.set_defaults(command=command)
+        own.add_argument(
+            "--config",
+            required=True,
+            help="a file, or a shipped name: toy.yaml, small.yaml, siouxfalls.yaml",
+        )
+        own.add_argument("--out", type=Path, help=out)
+        own.add_argument("overrides", nargs="*", metavar="key.path=value")
+        return own
+
+    folder = "the folder to write (default: runs/<config name>)"
+    add("train", _train, "find the best timings and routes", folder)
+    costing = add("evaluate", _evaluate, "cost a saved or edited plan", folder)
+    costing.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
+    draft = add(
+        "draft-signals",
+        _draft,
+        "draft a signal table from node coordinates",
+        "the file to write (default: signals.csv)",
+    )
+    draft.add_argument(
+        "--saturation-factor",
+        type=float,
+        default=2.0,
+        help="saturation flow over link capacity (default: 2)",
+    )
+
+    # Overrides may stand before, between or after the options.
+    options, rest = parser.parse_known_args(arguments)
+    if rest and ("overrides" not in options or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    options.overrides = [*getattr(options, "overrides", ()), *rest]
+    return options
+
+
+def _config(options: argparse.Namespace) -> Config:
+    return load_config(options.config, dict(map(parse_override, options.overrides)))
+
+
+def _out(options: argparse.Namespace) -> Path:
+    return options.out or Path("runs") / Path(options.config).stem
+
+
+def _warn(message: str) -> None:
+    terminal.say(f"Warning: {message}", "yellow")
+
+
+def _publish(solution: Solution, folder: Path, config: Config) -> int:
+    results.save(solution, folder, config)
+    terminal.print_solution(solution)
+    terminal.say(f"Wrote {folder}")
+    return 0
+
+
+def _train(options: argparse.Namespace) -> int:
+    config, folder = _config(options), _out(options)
+    results.check_free(folder)
+    with terminal.search_bar() as progress:
+        solution = run.train(config, progress)
+    if not solution.feasible:
+        terminal.say(
+            f"Error: no feasible plan was found, though none is ruled out. The best has a "
+            f"saturation of {solution.max_saturation:.3f}. Allow more time, steps or starts, or "
+            "raise signals.max_saturation.",
+            "red",
+        )
+        return NOT_FOUND
+    if not solution.converged:
+        _warn(f"The solver stopped early, at a relative gap of {solution.relative_gap:.1e}.")
+    return _publish(solution, folder, config)
+
+
+def _evaluate(options: argparse.Namespace) -> int:
+    config, folder = _config(options), _out(options)
+    trained = (folder / "starts.csv").exists() and options.out is None
+    if trained or folder.resolve() == options.plan.resolve():
+        folder /= "evaluation"  # Costing a plan must not replace one.
+    results.check_free(folder)
+    problem = run.problem_of(config)
+    solution = evaluate(problem, load_plan(options.plan, problem), run.solver_of(config, problem))
+    if not solution.feasible:
+        _warn(f"The plan is overloaded, with a saturation of {solution.max_saturation:.3f}.")
+    return _publish(solution, folder, config)
+
+
+def _draft(options: argparse.Namespace) -> int:
+    network, path = _config(options).network, options.out or Path("signals.csv")
+    if path.exists():
+        raise InputError(f"{path} exists already. Move it, or choose another --out.")
+    if not 0 < options.saturation_factor < 100:
+        raise InputError("--saturation-factor must be between 0 and 100.")
+    nodes, links = load_roads(network.path, network.time_unit_s, network.length_unit)
+    rows = draft_signals(nodes, links, options.saturation_factor)
+    write_signal_table(path, rows, links)
+    junctions = len({row.junction for row in rows})
+    terminal.out.print(
+        f"Drafted {junctions:,} junctions in {path}. Check it, then set network.signals."
+    )
+    return 0

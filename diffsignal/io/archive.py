@@ -1,0 +1,71 @@
+"""Dataclasses of arrays in one .npz file, with no pickles. A run keeps its network this way."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+from pydantic import TypeAdapter
+from pydantic_core import to_jsonable_python
+from scipy.sparse import csr_array
+
+from diffsignal.errors import InputError
+
+T = TypeVar("T")
+
+
+def write_archive(path: Path, **objects: object) -> None:
+    leaves = dict(leaf for name, value in objects.items() for leaf in _flatten(name, value))
+    arrays = {key: value for key, value in leaves.items() if isinstance(value, np.ndarray)}
+    plain = {key: value for key, value in leaves.items() if key not in arrays}
+    text = json.dumps(to_jsonable_python(plain)).encode()
+    contents: dict[str, Any] = arrays | {"json": np.frombuffer(text, np.uint8)}
+    np.savez(path, **contents)
+
+
+def read_archive(path: Path, name: str, kind: type[T]) -> T:
+    """Fields that the file lacks take their defaults, so older files stay readable."""
+    try:
+        with np.load(path) as file:
+            leaves = {key: file[key] for key in file.files if key.startswith(f"{name}.")}
+            return _build(name, kind, leaves | json.loads(file["json"].tobytes()))
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is missing or damaged ({error}). Repeat the run.") from None
+
+
+def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if is_dataclass(value):
+        for field in fields(value):
+            yield from _flatten(f"{key}.{field.name}", getattr(value, field.name))
+    elif isinstance(value, csr_array):
+        for part in ("data", "indices", "indptr", "shape"):
+            yield f"{key}.{part}", np.asarray(getattr(value, part))
+    elif isinstance(value, list):
+        yield f"{key}.rows", np.concatenate(value or [np.zeros(0)])
+        yield f"{key}.ends", np.cumsum([len(item) for item in value], dtype=int)
+    else:
+        yield key, value
+
+
+def _build(key: str, kind: Any, leaves: Mapping[str, Any]) -> Any:
+    if key in leaves:
+        value = leaves[key]
+        if isinstance(value, np.ndarray) or value is None:
+            return value
+        return TypeAdapter(kind).validate_python(value)
+    if kind is csr_array:
+        data, indices, indptr, shape = (
+            leaves[f"{key}.{p}"] for p in ("data", "indices", "indptr", "shape")
+        )
+        return csr_array((data, indices, indptr), tuple(shape))
+    if get_origin(kind) is Sequence:
+        return np.split(leaves[f"{key}.rows"], leaves[f"{key}.ends"])[:-1]
+    kind = next(option for option in (kind, *get_args(kind)) if is_dataclass(option))
+    present = {
+        leaf.removeprefix(f"{key}.").split(".")[0] for leaf in leaves if leaf.startswith(f"{key}.")
+    }
+    hints = get_type_hints(kind)
+    return kind(**{name: _build(f"{key}.{name}", hints[name], leaves) for name in present})

@@ -1,0 +1,148 @@
+"""Demand from a long CSV, a square CSV, a TNTP trips file or an OMX matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from diffsignal.arrays import Floats
+from diffsignal.errors import InputError, import_extra, some, warn
+from diffsignal.io import tntp
+from diffsignal.io.ids import IdIndex
+from diffsignal.io.tables import MissingColumnsError, Table, body, heads, read_table, read_text
+from diffsignal.network.roads import MAX_PAIRS, Demand, Links, Zones, zones_at_nodes
+
+_LONG = ("o_zone_id", "d_zone_id", "volume")
+_ALIASES = {
+    **dict.fromkeys(("origin", "orig_taz", "from_zone_id", "o_node_id"), "o_zone_id"),
+    **dict.fromkeys(("destination", "dest_taz", "to_zone_id", "d_node_id"), "d_zone_id"),
+    **dict.fromkeys(("total", "trips", "demand", "flow"), "volume"),
+}
+
+
+@dataclass(frozen=True)
+class Trips:
+    """Demand as the file names it. `where` names a row."""
+
+    origin: list[str]
+    destination: list[str]
+    volume: Floats
+    where: Callable[[int], str]
+    declared_zones: int | None = None
+
+
+def read_trips(path: Path) -> Trips:
+    if path.suffix.lower() == ".omx":
+        return _read_omx(path)
+    if path.suffix.lower() == ".tntp":
+        return _long(*tntp.read_trips(path))
+    try:
+        return _long(read_table(path, _LONG, _ALIASES))
+    except MissingColumnsError as error:
+        square = _square(path)
+        if square is None:
+            raise InputError(
+                f"{error} Or give a square matrix, with the same zone ids in its first row and "
+                "its first column."
+            ) from None
+        return square
+
+
+def place(
+    trips: Trips, zones: IdIndex, nodes_of: list[list[int]], links: Links
+) -> tuple[Zones, Demand]:
+    """Join the trips to the network by zone id. A row with no trips may name any zone."""
+    origin, destination = zones.find(trips.origin), zones.find(trips.destination)
+    known = (origin >= 0) & (destination >= 0)
+    for row in np.flatnonzero(~known & (trips.volume != 0))[:1]:
+        name = trips.origin[row] if origin[row] < 0 else trips.destination[row]
+        raise InputError(
+            f"{trips.where(row)}: unknown zone {name!r}. The network's zones are "
+            f"{some(zones.ids) or 'none'}. Correct the id, or give a node that zone_id."
+        )
+    rows = np.flatnonzero(known)
+    demand = Demand.of(
+        origin[rows], destination[rows], trips.volume[rows], lambda row: trips.where(rows[row])
+    )
+    return zones_at_nodes(zones.ids, nodes_of, links), demand
+
+
+def _long(table: Table, declared_zones: int | None = None) -> Trips:
+    if not len(table):
+        raise InputError(f"{table.path} has no rows of demand.")
+    blank = np.flatnonzero(~table.filled("volume"))
+    if len(blank):
+        warn(f"{table.where(blank[0])}: a blank volume counts as 0 ({len(blank):,} such rows).")
+    origin, destination = table.ids("o_zone_id"), table.ids("d_zone_id")
+    return Trips(origin, destination, table.numbers("volume", 0), table.where, declared_zones)
+
+
+def _square(path: Path) -> Trips | None:
+    """The header is the row whose cells, after the corner, name the rows below it."""
+    text = read_text(path)
+    for delimiter, line, cells in heads(path, text):
+        while not cells[-1]:
+            cells = cells[:-1]
+        columns = IdIndex(cells[1:])
+        if len(cells) < 3 or "" in columns.ids:
+            continue
+        try:
+            table = body(path, text, delimiter, line, cells)
+        except InputError:
+            continue
+        origins = [row[0] for row in table.rows]
+        named = columns.find(origins) >= 0
+        if not len(table) or named.mean() <= 0.5 or len(set(origins)) < len(origins) - 1:
+            continue
+        if len(origins) != len(columns.ids) or not named.all():
+            raise InputError(
+                f"{path}: the matrix's {len(origins)} rows and {len(columns.ids)} columns do not "
+                "name the same zones. Is it truncated, or does it include totals?"
+            )
+        return _matrix(table, origins, list(columns.ids))
+    return None
+
+
+def _matrix(table: Table, origins: list[str], destinations: list[str]) -> Trips:
+    size = len(destinations)
+    volume = [
+        0.0 if cell in ("", "-") else table.number(cell, row, f"the volume to zone {zone}")
+        for row, cells in enumerate(table.rows)
+        for zone, cell in zip(destinations, cells[1:], strict=False)
+    ]
+    each = [origin for origin in origins for _ in range(size)]
+    return Trips(
+        each, destinations * len(origins), np.array(volume), lambda i: table.where(i // size)
+    )
+
+
+def _read_omx(path: Path) -> Trips:
+    """An OMX file is HDF5, with matrices under /data and zone ids under /lookup."""
+    h5py = import_extra("h5py", "omx")
+    try:
+        with h5py.File(path, "r") as file:
+            matrices, lookups = (dict(file.get(group, {})) for group in ("data", "lookup"))
+            if len(matrices) != 1 or len(lookups) != 1:
+                raise InputError(
+                    f"{path} has the matrices [{some(matrices)}] and the zone mappings "
+                    f"[{some(lookups)}]. Save it with one of each, so that zones join by id."
+                )
+            (matrix,), (mapping,) = matrices.values(), lookups.values()
+            if matrix.shape != (len(mapping),) * 2 or matrix.size > 5 * MAX_PAIRS:
+                raise InputError(
+                    f"{path}: a matrix of shape {matrix.shape} must be square, match its "
+                    f"{len(mapping)} zone ids, and have at most {5 * MAX_PAIRS:,} cells."
+                )
+            volume, names = np.asarray(matrix, float), mapping[:].tolist()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read as an OMX file: {error}") from None
+    ids = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+    rows, columns = np.nonzero(volume)
+    origin, destination = [ids[i] for i in rows], [ids[i] for i in columns]
+    return Trips(
+        origin,
+        destination,
+        volume[rows, columns],
+        lambda i: f"{path}, from zone {origin[i]} to {destination[i]}",
+    )

@@ -1,0 +1,152 @@
+"""Reading a plan from timings.csv and routes.csv, which a person may have edited."""
+
+from pathlib import Path
+
+import numpy as np
+
+from diffsignal.arrays import Floats, Ints, lookup, offsets_of, sum_by
+from diffsignal.errors import InputError, some, warn
+from diffsignal.io.ids import IdIndex, canonical, escape
+from diffsignal.io.tables import Table, find_file, read_table
+from diffsignal.network.roads import Network
+from diffsignal.plan import Plan, RouteFlows
+from diffsignal.problem import Problem
+from diffsignal.routes.routeset import RouteSet
+
+# Lets timings that were rounded to one decimal add up.
+_ROUNDING_S = 0.051
+
+
+def load_plan(path: str | Path, problem: Problem) -> Plan:
+    """The plan in a folder with timings.csv and perhaps routes.csv, or in a timings file."""
+    path = Path(path)
+    if path.is_file():
+        return Plan(*_read_timings(path, problem))
+    timings = find_file(path, "timings.csv") if path.is_dir() else None
+    if timings is None:
+        raise InputError(f"{path} is not a folder with a timings.csv. Give a saved run's folder.")
+    routes = find_file(path, "routes.csv")
+    return Plan(*_read_timings(timings, problem), _read_routes(routes, problem) if routes else None)
+
+
+class _Names(IdIndex):
+    """Finds ids whether or not they are escaped."""
+
+    def __init__(self, ids: tuple[str, ...] | list[str]) -> None:
+        super().__init__(ids)
+        self._exact |= {escape(name): position for position, name in enumerate(ids)}
+
+
+def _read_timings(path: Path, problem: Problem) -> tuple[Floats, Floats]:
+    junctions = problem.network.junctions
+    table = read_table(path, ["junction_id", "phase", "cycle_s", "green_s"])
+    owner = table.references("junction_id", _Names([j.id for j in junctions]), "junction")
+    cycles, greens = table.numbers("cycle_s"), table.numbers("green_s")
+    phases = [canonical(phase) for phase in table.ids("phase")]
+    rows_of: dict[int, list[int]] = {}
+    for row, j in enumerate(owner.tolist()):
+        rows_of.setdefault(j, []).append(row)
+
+    cycle_s, green_s, outside = [], [], []
+    for j, (junction, bounds) in enumerate(zip(junctions, problem.bounds, strict=True)):
+        rows = np.array(rows_of.get(j, []), int)
+        place = f"{table.where(rows[0]) if len(rows) else path}: junction {junction.id}"
+        expected = [phase.id for phase in junction.phases]
+        position = _Names(expected).find(phases[row] for row in rows)
+        if sorted(position) != list(range(len(expected))):
+            raise InputError(f"{place} needs one row for each of its phases: {some(expected, 30)}.")
+        own = greens[rows[np.argsort(position)]]
+        cycle = cycles[rows[0]] if len(rows) else bounds.lost_s
+        if np.any(np.abs(cycles[rows] - cycle) > 1e-6) or np.any(own == 0):
+            raise InputError(f"{place} needs the same cycle_s in every row, and greens above 0.")
+        spare = cycle - bounds.lost_s - own.sum()
+        if spare < -_ROUNDING_S * len(own):
+            raise InputError(
+                f"{place} has {own.sum():g} s of green and {bounds.lost_s:g} s of lost time, which "
+                f"is more than its cycle of {cycle:g} s. Correct them, or signals.lost_time_s."
+            )
+        least = np.maximum(bounds.min_green_s, bounds.min_share * (cycle - bounds.lost_s))
+        in_range = bounds.shortest_s - _ROUNDING_S <= cycle <= bounds.longest_s + _ROUNDING_S
+        if not in_range or np.any(own < least - _ROUNDING_S) or spare > _ROUNDING_S * len(own):
+            outside.append(junction.id)
+        cycle_s.append(cycle)
+        green_s.extend(own)
+    if outside:
+        warn(
+            f"{path}: junctions {some(outside)} break the configured limits, or leave time unused."
+        )
+    return np.array(cycle_s, float), np.array(green_s, float)
+
+
+def _read_routes(path: Path, problem: Problem) -> RouteFlows:
+    network = problem.network
+    table = read_table(path, ["origin", "destination", "link_ids", "flow"])
+    routes = _routes(table, problem)
+    flow, kinds = table.numbers("flow"), [kind.lower() for kind in table.text("class")]
+    for row in (row for row, kind in enumerate(kinds) if kind not in ("automated", "human", "")):
+        raise InputError(f"{table.where(row)}: class must be automated or human.")
+    ratio = sum_by(routes.pair, flow, network.n_pairs) / network.demand.volume
+    for pair in np.flatnonzero(ratio == 0)[:1]:
+        raise InputError(
+            f"{path} has no flow for the pair {network.pair_name(pair)}. Add a route for it, or "
+            "remove the file to have the routes solved."
+        )
+    if len(off := np.flatnonzero(np.abs(ratio - 1) > 1e-6)):
+        names = some(network.pair_name(pair) for pair in off)
+        warn(f"{path}: flows are scaled to the demand, which they do not add up to for {names}.")
+    merged, position = RouteSet.of([], []).extended(routes)
+    human = np.array([kind == "human" for kind in kinds], bool)
+    return RouteFlows(merged, *(sum_by(position, flow * c, len(merged)) for c in (~human, human)))
+
+
+def _routes(table: Table, problem: Problem) -> RouteSet:
+    network, graph = problem.network, problem.graph
+    names = [cell.split(";") for cell in table.ids("link_ids")]
+    row = np.repeat(np.arange(len(names)), [len(own) for own in names])
+    flat = [name.strip() for own in names for name in own]
+    link = _Names(network.links.ids).find(flat)
+    for unknown in np.flatnonzero(link < 0)[:1]:
+        raise InputError(
+            f"{table.where(row[unknown])}: unknown link {flat[unknown]!r} in link_ids."
+        )
+
+    continues = np.append(row[1:] == row[:-1], False)
+    following = np.roll(link, -1)
+    turn = np.where(continues, network.arcs_of(link, following), -1)
+    reached = graph.head[np.where(turn >= 0, turn, link)]
+    routes = RouteSet.of_links(np.zeros(len(names), int), row, link, turn)
+    pair = _pairs(table, network, routes)
+    free = pair[row] < network.n_free_pairs
+    for broken in np.flatnonzero(continues & free & (reached != graph.tail[following]))[:1]:
+        raise InputError(
+            f"{table.where(row[broken])}: link {flat[broken]} does not lead to link "
+            f"{flat[broken + 1]}: they do not meet, the turn is banned, or the node is a centroid."
+        )
+    zones, demand, size = network.zones, network.demand, np.int64(network.n_links)
+    first, last = link[offsets_of(np.bincount(row))[:-1]], link[~continues]
+    leaves = np.isin(
+        demand.origin[pair] * size + first, zones.first_zone * size + zones.first_links
+    )
+    arrives = np.isin(
+        demand.destination[pair] * size + last, zones.last_zone * size + zones.last_links
+    )
+    for astray in np.flatnonzero(~(leaves & arrives))[:1]:
+        raise InputError(
+            f"{table.where(astray)}: the route does not join its origin and destination."
+        )
+    return RouteSet(pair, routes.offsets, routes.arcs)
+
+
+def _pairs(table: Table, network: Network, routes: RouteSet) -> Ints:
+    zones, demand, free = _Names(network.zones.ids), network.demand, network.n_free_pairs
+    origin, destination = (
+        table.references(end, zones, "zone") for end in ("origin", "destination")
+    )
+    size = len(zones.ids)
+    pair = lookup((demand.origin * size + demand.destination)[:free], origin * size + destination)
+    fixed = np.array([cell.lower() == "true" for cell in table.text("fixed")], bool)
+    line = lookup(demand.fixed.fingerprints, routes.fingerprints)
+    pair = np.where(fixed, np.where(line < 0, -1, free + line), pair)
+    for row in np.flatnonzero(pair < 0)[:1]:
+        raise InputError(f"{table.where(row)}: the demand has no such trips. Remove the row.")
+    return pair

@@ -1,0 +1,66 @@
+"""The signal table: one row for each phase in which an approach or a turn has green."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from diffsignal.errors import InputError, warn
+from diffsignal.io.ids import IdIndex, canonical, escape, merged, unescape
+from diffsignal.io.tables import read_table
+from diffsignal.io.writing import staged, write_csv
+from diffsignal.network.roads import Links
+from diffsignal.network.signalise import SignalRow
+
+COLUMNS = ("link_id", "junction_id", "phase", "saturation_flow")
+
+
+def read_signal_table(path: Path, links: Links) -> list[SignalRow]:
+    table, index = read_table(path, COLUMNS), IdIndex(links.ids)
+
+    def link(name: str, row: int) -> int:
+        # A drafted table has its ids escaped; a typed one does not.
+        found = (
+            index.position(name) if index.position(name) >= 0 else index.position(unescape(name))
+        )
+        if found < 0:
+            raise InputError(
+                f"{table.where(row)}: unknown link {name!r}. It must be a link that cars may use."
+            )
+        return found
+
+    flow, storage = table.numbers("saturation_flow"), table.numbers("storage", np.nan)
+    if len(table) and not 100 <= np.median(flow) <= 1e5:
+        warn(f"{path}: the median saturation flow is {np.median(flow):g}. The unit is veh/h.")
+    cells = zip(
+        table.ids("link_id"),
+        merged(table.ids("junction_id")),
+        table.ids("phase"),
+        *(table.text(column) for column in ("to_link_id", "lane_group", "yields_to")),
+        strict=True,
+    )
+    return [
+        SignalRow(
+            table.where(row),
+            link(approach, row),
+            unescape(junction),
+            canonical(phase),
+            float(flow[row]),
+            link(to_link, row) if to_link else None,
+            canonical(lane_group),
+            tuple(link(name.strip(), row) for name in yields_to.split(";") if name.strip()),
+            None if np.isnan(storage[row]) else float(storage[row]),
+        )
+        for row, (approach, junction, phase, to_link, lane_group, yields_to) in enumerate(cells)
+    ]
+
+
+def write_signal_table(path: Path, rows: Sequence[SignalRow], links: Links) -> None:
+    columns = (
+        [escape(links.ids[row.link]) for row in rows],
+        [escape(row.junction) for row in rows],
+        [row.phase for row in rows],
+        [float(row.saturation_flow) for row in rows],
+    )
+    with staged(path.parent) as stage:
+        write_csv(stage / path.name, dict(zip(COLUMNS, columns, strict=True)))

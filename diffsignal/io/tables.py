@@ -1,0 +1,233 @@
+"""The one reader of delimited text, which takes files as people and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from diffsignal.arrays import Bools, Floats, Ints
+from diffsignal.errors import InputError, some
+from diffsignal.io.ids import IdIndex
+
+MAX_FILE_BYTES = 1 << 30
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN_ROWS = 30
+_BLANKS = frozenset({"", "null", "(null)"})
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path} is over the limit of {MAX_FILE_BYTES >> 30} GiB for a file.")
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:4]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    raise InputError(f"{path} is not a text file in a known encoding. Save it as UTF-8 text.")
+
+
+def column_name(cell: str) -> str:
+    return re.sub(r"[\s-]+", "_", cell.strip().lower())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Cells as text, with the line of the file that each row came from."""
+
+    path: Path
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    lines: Sequence[int]
+    delimiter: str
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.header
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, row {self.lines[row]}"
+
+    def only(self, keep: Bools) -> "Table":
+        kept = np.flatnonzero(keep)
+        rows, lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
+        return Table(self.path, self.header, rows, lines, self.delimiter)
+
+    def text(self, column: str) -> list[str]:
+        """The column's cells; all blank if it is absent."""
+        if column not in self:
+            return [""] * len(self)
+        if self.header.count(column) > 1:
+            raise InputError(f"{self.path} has two columns named {column}. Keep one.")
+        position = self.header.index(column)
+        return [row[position] for row in self.rows]
+
+    def filled(self, column: str) -> Bools:
+        return np.array([cell.lower() not in _BLANKS for cell in self.text(column)], bool)
+
+    def ids(self, column: str) -> list[str]:
+        cells = self.text(column)
+        if "" in cells:
+            raise InputError(f"{self.where(cells.index(''))}: {column} is blank. Fill it in.")
+        return cells
+
+    def unique_ids(self, column: str) -> IdIndex:
+        first: dict[str, int] = {}
+        for row, name in enumerate(self.ids(column)):
+            if first.setdefault(name, row) != row:
+                raise InputError(
+                    f"{self.where(row)}: duplicate {column} {name!r}, first used in row "
+                    f"{self.lines[first[name]]}. Ids must be unique."
+                )
+        return IdIndex(first)
+
+    def references(self, column: str, index: IdIndex, what: str) -> Ints:
+        """The position of each cell among the known ids."""
+        found = index.find(self.ids(column))
+        for row in np.flatnonzero(found < 0)[:1]:
+            raise InputError(
+                f"{self.where(row)}: unknown {what} {self.text(column)[row]!r} in {column}. "
+                f"Correct the id, or add the {what}."
+            )
+        return found
+
+    def numbers(self, column: str, blank: float | None = None, *, signed: bool = False) -> Floats:
+        """Finite numbers. Blank cells take the value `blank`, or are an error without it."""
+        cells = self.text(column)
+        value = {}
+        # Backwards, so that each distinct cell keeps its first row.
+        first_row = dict(zip(reversed(cells), reversed(range(len(cells))), strict=True))
+        for cell, row in sorted(first_row.items(), key=lambda item: item[1]):
+            if cell.lower() not in _BLANKS:
+                value[cell] = self.number(cell, row, column, signed=signed)
+            elif blank is None:
+                raise InputError(f"{self.where(row)}: {column} is missing. Give a number.")
+            else:
+                value[cell] = blank
+        return np.array([value[cell] for cell in cells], np.float64)
+
+    def number(self, cell: str, row: int, column: str, *, signed: bool = False) -> float:
+        def refusal(cause: str) -> InputError:
+            return InputError(f"{self.where(row)}: {column} is {cell!r}, {cause}.")
+
+        if _MAYBE_THOUSANDS.fullmatch(cell) and cell[-4] != self._decimal_mark:
+            raise refusal(
+                "which may be a decimal or have a thousands separator. Write numbers without "
+                "thousands separators, and with one kind of decimal mark"
+            )
+        text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
+        text = text.replace("\N{MINUS SIGN}", "-")
+        if not _PLAIN_NUMBER.fullmatch(text) or not np.isfinite(value := float(text)):
+            raise refusal("which is not a finite number. Give a plain number, such as 1234.5")
+        if value < 0 and not signed:
+            raise refusal("which is negative. Give zero or more")
+        return value
+
+    @cached_property
+    def _decimal_mark(self) -> str:
+        """The mark that the file's unambiguous numbers use, or nothing if it is unclear."""
+        marks = set()
+        for cell in set(chain.from_iterable(self.rows)):
+            if not _MAYBE_THOUSANDS.fullmatch(cell) and not cell.endswith(".0"):
+                if "." in cell and _PLAIN_NUMBER.fullmatch(cell):
+                    marks.add(".")
+                elif _DECIMAL_COMMA.fullmatch(cell):
+                    marks.add(",")
+        if marks:
+            return marks.pop() if len(marks) == 1 else ""
+        return "," if self.delimiter == ";" else "."
+
+
+def split_rows(path: Path, text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
+    """The rows that are not blank, each with its first line."""
+    csv.field_size_limit(MAX_FILE_BYTES)  # Geometry cells can be long.
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, row {line}: {error}. Check the quotation marks.") from None
+
+
+def heads(path: Path, text: str) -> Iterable[tuple[str, int, list[str]]]:
+    """Each row that could be the header, under each delimiter: (delimiter, line, cells)."""
+    start = "\n".join(text.split("\n", 10 * _HEADER_WITHIN_ROWS)[:-1] or [text])
+    for delimiter in _DELIMITERS:
+        rows = split_rows(path, start, delimiter)
+        for _, (line, cells) in zip(range(_HEADER_WITHIN_ROWS), rows, strict=False):
+            yield delimiter, line, cells
+
+
+def body(path: Path, text: str, delimiter: str, header_line: int, header: list[str]) -> Table:
+    """The table under a header that has been found."""
+    rows, lines, width = [], [], len(header)
+    for line, cells in split_rows(path, text, delimiter):
+        if line <= header_line or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        if any(cells[width:]):
+            raise InputError(
+                f"{path}, row {line}: {len(cells)} cells under a header of {width}. "
+                f"Quote any value that contains {delimiter!r}."
+            )
+        if any(cell.count("\n") > 1 and cell.count(delimiter) > width for cell in cells):
+            raise InputError(f"{path}, row {line}: a quotation mark is never closed.")
+        rows.append(cells + [""] * (width - len(cells)))
+        lines.append(line)
+    return Table(path, header, rows, lines, delimiter)
+
+
+class MissingColumnsError(InputError):
+    """No row of the file looks like the header that was asked for."""
+
+
+def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str] = {}) -> Table:
+    """The table whose header has the `required` columns; any title above it is skipped."""
+    text = read_text(path)
+    missing = list(required)
+    for delimiter, line, cells in heads(path, text):
+        names = [column_name(cell) for cell in cells]
+        header = [name if aliases.get(name) in names else aliases.get(name, name) for name in names]
+        lacking = [name for name in required if name not in header]
+        if not lacking:
+            return body(path, text, delimiter, line, header)
+        missing = min(missing, lacking, key=len)
+    raise MissingColumnsError(
+        f"{path}: the header lacks {some(missing)}. It needs the columns {', '.join(required)}."
+    )
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """The folder's file of this name, in any letter case."""
+    matches = [path for path in folder.iterdir() if path.name.lower() == name]
+    return min(matches, key=lambda path: path.name != name, default=None)

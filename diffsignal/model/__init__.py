@@ -1,0 +1,1 @@
+"""The model as pure JAX functions, which know no solver and no file."""

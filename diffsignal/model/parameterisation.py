@@ -1,0 +1,116 @@
+"""Maps from an optimiser's parameters to controls that respect every bound."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from diffsignal.model.index import Index
+from diffsignal.model.timing import TimingLimits
+from diffsignal.model.traffic import Controls, Model
+
+FLOOR = 1e-14
+"""The share of an unused route. A softmax cannot give zero."""
+
+
+class Parameters(NamedTuple):
+    routes: Float[Array, " route"]
+    splits: Float[Array, "phase junction"]
+    cycles: Float[Array, " cycle"]
+
+
+class Parameterisation(Protocol):
+    """Implement this, hashably, to try another parameterisation."""
+
+    def decode(self, model: Model, parameters: Parameters) -> Controls:
+        """Differentiable."""
+
+    def encode(self, model: Model, controls: Controls) -> Parameters:
+        """The inverse of `decode`."""
+
+    def project(self, model: Model, parameters: Parameters) -> Parameters:
+        """Applied after each step."""
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """A softmax for each pair's routes and each junction's spare green; a sigmoid for each cycle.
+
+    With two phases, the softmax is a sigmoid scaled to the split's bounds.
+    """
+
+    def decode(self, model: Model, parameters: Parameters) -> Controls:
+        limits = model.limits
+        weight = _bounded_exp(parameters.routes)
+        frequency = _frequency(limits, jax.nn.sigmoid(parameters.cycles))
+        timing = limits.timing(limits.normalised(_bounded_exp(parameters.splits)), frequency)
+        return Controls(weight / model.loading.pair.total(weight), timing)
+
+    def encode(self, model: Model, controls: Controls) -> Parameters:
+        shares, weights, position = Projection().encode(model, controls)
+        return Parameters(_log(shares), _log(weights), _log(position) - _log(1 - position))
+
+    def project(self, model: Model, parameters: Parameters) -> Parameters:
+        return parameters
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The shares themselves, projected back onto their simplex after each step, as in the paper."""
+
+    def decode(self, model: Model, parameters: Parameters) -> Controls:
+        frequency = _frequency(model.limits, parameters.cycles)
+        return Controls(parameters.routes, model.limits.timing(parameters.splits, frequency))
+
+    def encode(self, model: Model, controls: Controls) -> Parameters:
+        limits, timing = model.limits, controls.timing
+        shortest, longest = 1 / limits.corners[-1], 1 / limits.corners[0]
+        position = (1 / timing.frequency - shortest) / jnp.maximum(longest - shortest, 1e-9)
+        return Parameters(controls.shares, limits.weights(timing), jnp.clip(position, 0, 1))
+
+    def project(self, model: Model, parameters: Parameters) -> Parameters:
+        exists = model.limits.exists
+        junction = Index(jnp.tile(jnp.arange(exists.shape[1]), exists.shape[0]), exists.shape[1])
+        splits = _onto_simplex(jnp.where(exists, parameters.splits, -1e30).ravel(), junction)
+        return Parameters(
+            _onto_simplex(parameters.routes, model.loading.pair),
+            jnp.where(exists, splits.reshape(exists.shape), 0.0),
+            jnp.clip(parameters.cycles, 0, 1),
+        )
+
+
+def _log(share: Array) -> Array:
+    """XLA vectorises `log` only in float32, so it is quicker to refine that to full precision."""
+    share = jnp.maximum(share, FLOOR)
+    rough = jnp.log(share.astype(jnp.float32)).astype(share.dtype)
+    error = share * jnp.exp(-rough) - 1
+    return rough + error * (1 - error / 2)
+
+
+def _bounded_exp(logits: Array) -> Array:
+    """Cheaper than subtracting each group's maximum, and as safe."""
+    limit = 300.0 if logits.dtype == jnp.float64 else 40.0
+    return jnp.exp(jnp.clip(logits, -limit, limit))
+
+
+def _frequency(limits: TimingLimits, position: Array) -> Array:
+    shortest, longest = 1 / limits.corners[-1], 1 / limits.corners[0]
+    return 1 / (shortest + position * (longest - shortest))
+
+
+def _onto_simplex(values: Array, group: Index) -> Array:
+    """Michelot's exact projection: drop the entries under the level until none is."""
+    values = values + group.gather(group.min(-values))
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        kept = state[0]
+        level = (group.total(jnp.where(kept, values, 0.0)) - 1) / group.total(kept * 1.0)
+        still = kept & (values > level)
+        return still, level, jnp.any(still != kept)
+
+    start = values > -1, jnp.zeros_like(values), jnp.array(True)
+    _, level, _ = jax.lax.while_loop(lambda state: state[2], refine, start)
+    return jnp.maximum(values - level, 0.0)

@@ -1,0 +1,1 @@
+"""Roads, demand and junctions: validated NumPy data, with no JAX."""

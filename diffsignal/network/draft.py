@@ -1,0 +1,46 @@
+"""A first guess at the signals of a network that has none, from its geometry."""
+
+import numpy as np
+
+from diffsignal.errors import InputError
+from diffsignal.network.roads import Links, Nodes
+from diffsignal.network.signalise import SignalRow
+
+_FEWEST_APPROACHES = 3
+
+
+def draft_signals(nodes: Nodes, links: Links, saturation_factor: float) -> list[SignalRow]:
+    """Two phases at each node with three or more street approaches that do not all lie in line.
+
+    Phase 1 serves the approaches within 45 degrees of the axis of the one with most capacity.
+    """
+    xy = nodes.xy.copy()
+    if np.isnan(xy).all():
+        raise InputError(
+            "Drafting signals needs node coordinates: x_coord and y_coord in node.csv, or a "
+            "*_node.tntp file."
+        )
+    if np.all(np.nanmax(np.abs(xy), 0) <= (180, 90)) and np.all(
+        np.nanmax(xy, 0) - np.nanmin(xy, 0) < 1
+    ):
+        xy[:, 0] *= np.cos(np.radians(np.nanmean(xy[:, 1])))  # Degrees of longitude are shorter.
+    along = xy[links.head] - xy[links.tail]
+    bearing = np.arctan2(along[:, 1], along[:, 0])
+    street = ~nodes.centroid[links.tail] & ~nodes.centroid[links.head] & (links.free_time_s > 0)
+    street &= links.capacity > 0
+
+    approaches: dict[int, list[int]] = {}
+    for link in np.flatnonzero(street).tolist():
+        approaches.setdefault(links.head[link], []).append(link)
+    rows = []
+    for node, own in sorted(approaches.items()):
+        main = own[np.argmax(links.capacity[own])]
+        crossing = np.abs(np.sin(bearing[own] - bearing[main])) > np.sin(np.pi / 4)
+        if len(own) >= _FEWEST_APPROACHES and crossing.any() and np.isfinite(bearing[own]).all():
+            rows += [
+                SignalRow("", link, nodes.ids[node], "2" if crosses else "1", flow)
+                for link, crosses, flow in zip(
+                    own, crossing, saturation_factor * links.capacity[own], strict=True
+                )
+            ]
+    return rows

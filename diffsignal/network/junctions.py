@@ -1,0 +1,66 @@
+"""Signalised junctions: phases, and the lane groups that they serve.
+
+The paper's junction is the simplest case: two phases, and for each approach one lane group with
+one stream that has one green. Links and phases are referred to by position.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Phase:
+    """An interval of the cycle whose length the optimiser sets."""
+
+    id: str
+    min_green_s: float = 0.0
+    """The phase's own minimum. The configured minimum applies as well."""
+    current_green_s: float | None = None
+    """Today's green. If it is under the minimum, it may stay so but not shrink."""
+
+
+@dataclass(frozen=True)
+class Green:
+    """A time in which a stream discharges: one phase plus `extra_s`, which may be negative."""
+
+    phase: int | None
+    saturation_flow: float
+    extra_s: float = 0.0
+    yields_to: tuple[tuple[int, int | None], ...] = ()
+    """Opposing traffic, as (link, to_link); a `to_link` of None means the whole link."""
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A whole approach, or one turn from it, as far as it uses one lane group."""
+
+    link: int
+    to_link: int | None
+    greens: tuple[Green, ...]
+    share: float = 1.0
+
+
+@dataclass(frozen=True)
+class LaneGroup:
+    """Lanes whose streams wait in one queue."""
+
+    streams: tuple[Stream, ...]
+    storage: float | None = None
+    """Vehicles that can queue before they block the junction upstream; None for no limit."""
+    progression: float = 1.0
+    """A factor on this group's uniform delay."""
+
+    @property
+    def saturation_flow(self) -> float:
+        """The highest of any stream in any green."""
+        return max(green.saturation_flow for stream in self.streams for green in stream.greens)
+
+
+@dataclass(frozen=True)
+class Junction:
+    """One controller, which may serve several nodes."""
+
+    id: str
+    phases: tuple[Phase, ...]
+    groups: tuple[LaneGroup, ...]
+    fixed_s: float | None = None
+    """Seconds of each cycle outside `phases`. None takes the configured lost time per phase."""

@@ -1,0 +1,221 @@
+"""The network: nodes, links, turns, zones, demand and junctions.
+
+Costs and routes live on arcs. The arcs are the links, followed by the modelled turns.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from diffsignal.arrays import Bools, Floats, Ints, lookup
+from diffsignal.errors import InputError
+from diffsignal.network.junctions import Junction, LaneGroup
+from diffsignal.routes.routeset import RouteSet
+
+MAX_LINKS = 2_000_000
+MAX_PAIRS = 20_000_000
+MAX_PHASES = 64
+
+
+def _no_indices() -> Ints:
+    return np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    ids: tuple[str, ...]
+    xy: Floats
+    """Coordinates, NaN where unknown."""
+    centroid: Bools
+    """Trips may start and end at a centroid, but not pass through it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    ids: tuple[str, ...]
+    tail: Ints
+    head: Ints
+    free_time_s: Floats
+    capacity: Floats
+    alpha: Floats
+    beta: Floats
+    length: Floats
+    toll: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Turns:
+    """At the `nodes` whose turns are modelled, only these turns are allowed."""
+
+    nodes: Ints = field(default_factory=_no_indices)
+    from_link: Ints = field(default_factory=_no_indices)
+    to_link: Ints = field(default_factory=_no_indices)
+    time_s: Floats = field(default_factory=lambda: np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Zones:
+    """Each zone's trips begin with one of its `first_links` and end with one of `last_links`."""
+
+    ids: tuple[str, ...]
+    first_zone: Ints
+    first_links: Ints
+    last_zone: Ints
+    last_links: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Vehicles an hour between pairs of zones."""
+
+    origin: Ints
+    destination: Ints
+    volume: Floats
+    intrazonal: float = 0.0
+    """Trips that never enter the network: reported, not routed."""
+    fixed: RouteSet = field(default_factory=lambda: RouteSet.of([], []))
+    """The only route of each of the last `len(fixed)` pairs, such as bus lines."""
+
+    @staticmethod
+    def of(
+        origin: Ints, destination: Ints, volume: Floats, where: Callable[[int], str]
+    ) -> "Demand":
+        """Checked demand, less its empty and intrazonal rows. `where` names a row of the input."""
+        if len(volume) > MAX_PAIRS:
+            raise InputError(f"{where(MAX_PAIRS)}: over the limit of {MAX_PAIRS:,} OD pairs.")
+        for row in np.flatnonzero(~np.isfinite(volume) | (volume < 0))[:1]:
+            raise InputError(
+                f"{where(row)}: the volume is {volume[row]:g}. Give a finite number, zero or more."
+            )
+        key = origin.astype(np.int64) << 32 | destination
+        order = np.argsort(key, kind="stable")
+        for repeat in np.flatnonzero(np.diff(key[order]) == 0)[:1]:
+            raise InputError(
+                f"{where(order[repeat + 1])}: duplicate OD pair, first given at "
+                f"{where(order[repeat])}. Add the two up in one row."
+            )
+        inside = origin == destination
+        keep = order[(~inside & (volume > 0))[order]]
+        if not len(keep):
+            place = f"{where(0)} and on: " if len(volume) else ""
+            raise InputError(f"{place}the demand has no trips between different zones.")
+        return Demand(origin[keep], destination[keep], volume[keep], float(volume[inside].sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Everything that the input says, before any limit or weight is chosen."""
+
+    nodes: Nodes
+    links: Links
+    zones: Zones
+    demand: Demand
+    turns: Turns = field(default_factory=Turns)
+    junctions: tuple[Junction, ...] = ()
+    crs: str | None = None
+    """The coordinates' reference system, where the input names one."""
+
+    @property
+    def n_links(self) -> int:
+        return len(self.links.ids)
+
+    @property
+    def n_arcs(self) -> int:
+        return self.n_links + len(self.turns.from_link)
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.demand.volume)
+
+    @property
+    def n_free_pairs(self) -> int:
+        return self.n_pairs - len(self.demand.fixed)
+
+    @cached_property
+    def groups(self) -> tuple[LaneGroup, ...]:
+        return tuple(group for junction in self.junctions for group in junction.groups)
+
+    @cached_property
+    def phase_junction(self) -> Ints:
+        """The junction of each phase, with phases counted across all junctions."""
+        counts = [len(junction.phases) for junction in self.junctions]
+        return np.repeat(np.arange(len(counts)), counts).astype(np.int64)
+
+    @cached_property
+    def free_time_s(self) -> Floats:
+        """Free-flow time of every arc."""
+        return np.concatenate([self.links.free_time_s, self.turns.time_s])
+
+    def arcs_of(self, link: Ints, to_link: Ints) -> Ints:
+        """The arc of each turn (-1 if it is not modelled), or the link where `to_link` is -1."""
+        turns, size = self.turns, np.int64(self.n_links)
+        turn = lookup(turns.from_link * size + turns.to_link, link * size + to_link)
+        return np.where(to_link < 0, link, np.where(turn < 0, -1, size + turn))
+
+    def pair_name(self, pair: int) -> str:
+        zones = self.zones.ids
+        return f"{zones[self.demand.origin[pair]]} -> {zones[self.demand.destination[pair]]}"
+
+    def group_name(self, group: int) -> str:
+        stream, ids = self.groups[group].streams[0], self.links.ids
+        turn = "" if stream.to_link is None else f" to {ids[stream.to_link]}"
+        return f"link {ids[stream.link]}{turn}"
+
+    def scaled(self, factor: float | Floats) -> "Network":
+        """This network with its demand multiplied, by one factor or by one for each pair."""
+        if not np.all(np.isfinite(factor) & (np.asarray(factor) > 0)):
+            raise InputError("A demand scale must be a positive, finite number.")
+        demand = self.demand
+        intrazonal = demand.intrazonal * float(np.mean(factor))
+        return replace(
+            self, demand=replace(demand, volume=demand.volume * factor, intrazonal=intrazonal)
+        )
+
+
+def zones_at_nodes(ids: Sequence[str], nodes_of: Sequence[Sequence[int]], links: Links) -> Zones:
+    """Zones whose trips leave from, and arrive at, any of their nodes."""
+
+    def touching(end: Ints) -> tuple[Ints, Ints]:
+        links_at: dict[int, list[int]] = {}
+        for link, node in enumerate(end.tolist()):
+            links_at.setdefault(node, []).append(link)
+        rows = [
+            (zone, link)
+            for zone, nodes in enumerate(nodes_of)
+            for node in nodes
+            for link in links_at.get(node, ())
+        ]
+        zone, link_index = np.array(rows, np.int64).reshape(-1, 2).T
+        return zone, link_index
+
+    return Zones(tuple(ids), *touching(links.tail), *touching(links.head))
+
+
+def check_links(links: Links, where: Callable[[int], str]) -> None:
+    """Refuse links that the model cannot cost. `where` names a link's place in the input."""
+    if not 0 < len(links.ids) <= MAX_LINKS:
+        raise InputError(f"A network needs 1 to {MAX_LINKS:,} links, not {len(links.ids):,}.")
+    for name in ("free_time_s", "capacity", "alpha", "beta", "length", "toll"):
+        values = getattr(links, name)
+        for link in np.flatnonzero(~np.isfinite(values) | (values < 0))[:1]:
+            raise InputError(
+                f"{where(link)}: {name} is {values[link]:g}. Give a finite number, zero or more."
+            )
+    congestible = (links.alpha > 0) & (links.free_time_s > 0)
+    for link in np.flatnonzero(congestible & (links.capacity == 0))[:1]:
+        raise InputError(
+            f"{where(link)}: the capacity is 0, so the running time is infinite. "
+            "Give the link a capacity, or remove it."
+        )
+    for link in np.flatnonzero(congestible & (links.beta > 0) & (links.beta < 1))[:1]:
+        raise InputError(
+            f"{where(link)}: the BPR power is {links.beta[link]:g}, which has an infinite slope "
+            "at zero flow. Use 0, or 1 or more. Are alpha and beta swapped?"
+        )
+    for name, count in Counter(links.ids).most_common(1):
+        if count > 1:
+            last = len(links.ids) - 1 - links.ids[::-1].index(name)
+            raise InputError(f"{where(last)}: duplicate link id {name!r}. Ids must be unique.")

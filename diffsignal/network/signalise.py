@@ -1,0 +1,130 @@
+"""From the rows of a signal table to junctions, and the turns that they need."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from diffsignal.errors import InputError, some, warn
+from diffsignal.network.junctions import Green, Junction, LaneGroup, Phase, Stream
+from diffsignal.network.roads import MAX_PHASES, Network, Turns
+
+Movement = tuple[int, int | None]
+
+
+@dataclass(frozen=True)
+class SignalRow:
+    """One approach or turn, in one phase. `where` names the row in messages."""
+
+    where: str
+    link: int
+    junction: str
+    phase: str
+    saturation_flow: float
+    to_link: int | None = None
+    lane_group: str = ""
+    yields_to: tuple[int, ...] = ()
+    storage: float | None = None
+
+
+def signalise(network: Network, rows: Sequence[SignalRow]) -> Network:
+    """The network with the junctions that the rows describe."""
+    _check(network, rows)
+    by_junction: dict[str, list[SignalRow]] = defaultdict(list)
+    for row in rows:
+        by_junction[row.junction].append(row)
+    turns, others = _turns(network, rows)
+    junctions = tuple(_junction(name, own, others) for name, own in by_junction.items())
+    return replace(network, turns=turns, junctions=junctions)
+
+
+def _check(network: Network, rows: Sequence[SignalRow]) -> None:
+    links = network.links
+    seen: set[tuple[int, int | None, str]] = set()
+    controller: dict[int, str] = {}
+    first_row: dict[Movement, SignalRow] = {}
+    for row in rows:
+        name = f"{row.where}: link {links.ids[row.link]}"
+        if not 0 < row.saturation_flow < np.inf:
+            raise InputError(f"{name} needs a saturation flow above 0, in veh/h.")
+        if (row.link, row.to_link, row.phase) in seen:
+            raise InputError(f"{name} is in phase {row.phase} twice. Remove the duplicate row.")
+        seen.add((row.link, row.to_link, row.phase))
+        if controller.setdefault(row.link, row.junction) != row.junction:
+            raise InputError(
+                f"{name} is an approach of junctions {controller[row.link]} and {row.junction}. "
+                "An approach belongs to one junction."
+            )
+        if row.to_link is not None and links.tail[row.to_link] != links.head[row.link]:
+            raise InputError(f"{name} does not end where link {links.ids[row.to_link]} begins.")
+        if first_row.setdefault((row.link, row.to_link), row).lane_group != row.lane_group:
+            raise InputError(f"{name} has another lane_group in an earlier row. Use the same one.")
+
+
+def _turns(network: Network, rows: Sequence[SignalRow]) -> tuple[Turns, dict[int, list[int]]]:
+    """The modelled turns, and for each split approach the turns that have no row of their own."""
+    links, turns = network.links, network.turns
+    named = {(row.link, row.to_link) for row in rows}
+    split = {link for link, to_link in named if to_link is not None}
+    if not split:
+        return turns, {}
+    new_nodes = np.setdiff1d(links.head[sorted(split)], turns.nodes)
+    times = dict(zip(_pairs(turns.from_link, turns.to_link), turns.time_s.tolist(), strict=True))
+    for node in new_nodes:
+        for link in np.flatnonzero(links.head == node).tolist():
+            times.update({(link, to): 0.0 for to in np.flatnonzero(links.tail == node).tolist()})
+    for row in rows:
+        if row.to_link is not None and (row.link, row.to_link) not in times:
+            raise InputError(f"{row.where}: this turn is not in the movement table. Add it there.")
+
+    others: dict[int, list[int]] = {link: [] for link in split}
+    never_green = []
+    for link, to_link in [turn for turn in times if turn[0] in split and turn not in named]:
+        if (link, None) in named:
+            others[link].append(to_link)
+            continue
+        del times[link, to_link]
+        if links.head[to_link] != links.tail[link]:  # Nobody is surprised by a banned U-turn.
+            never_green.append(f"{links.ids[link]} to {links.ids[to_link]}")
+    if never_green:
+        warn(f"These turns never have green, so they are banned: {some(never_green)}.")
+    from_links, to_links = np.array(list(times), np.int64).reshape(-1, 2).T
+    nodes = np.concatenate([turns.nodes, new_nodes])
+    return Turns(nodes, from_links, to_links, np.array(list(times.values()))), others
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> Iterable[tuple[int, int]]:
+    return zip(first.tolist(), second.tolist(), strict=True)
+
+
+def _junction(name: str, rows: list[SignalRow], others: dict[int, list[int]]) -> Junction:
+    phases = sorted({row.phase for row in rows}, key=_natural)
+    if len(phases) > MAX_PHASES:
+        raise InputError(f"{rows[0].where}: junction {name} has over {MAX_PHASES} phases.")
+    by_movement: dict[Movement, list[SignalRow]] = defaultdict(list)
+    for row in rows:
+        by_movement[row.link, row.to_link].append(row)
+
+    streams: dict[object, list[Stream]] = defaultdict(list)
+    storage: dict[object, float] = {}
+    for (link, to_link), own in by_movement.items():
+        greens = tuple(
+            Green(
+                phases.index(row.phase),
+                row.saturation_flow,
+                yields_to=tuple((opposing, None) for opposing in row.yields_to),
+            )
+            for row in own
+        )
+        key = (link, own[0].lane_group or to_link)
+        targets = others[link] if to_link is None and link in others else [to_link]
+        for target in targets:
+            streams[key].append(Stream(link, target, greens))
+        storage.update({key: row.storage for row in own if row.storage is not None})
+    groups = tuple(LaneGroup(tuple(own), storage.get(key)) for key, own in streams.items())
+    return Junction(name, tuple(Phase(phase) for phase in phases), groups)
+
+
+def _natural(phase: str) -> tuple[float, str]:
+    return (int(phase) if phase.isdecimal() else np.inf, phase)

@@ -1,0 +1,45 @@
+"""A plan: signal timings, and optionally the routes to go with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from diffsignal.arrays import Floats, Ints, sum_by
+from diffsignal.routes.routeset import RouteSet
+
+
+@dataclass(frozen=True, eq=False)
+class RouteFlows:
+    """Vehicles an hour on each route, by who chose it."""
+
+    routes: RouteSet
+    automated: Floats
+    human: Floats
+
+    @property
+    def total(self) -> Floats:
+        return self.automated + self.human
+
+    def on_arcs(self, n_arcs: int) -> Floats:
+        return self.routes.load(self.total, n_arcs)
+
+    def take(self, routes: Ints) -> "RouteFlows":
+        return RouteFlows(self.routes.take(routes), self.automated[routes], self.human[routes])
+
+    def scaled_to(self, volume: Floats) -> "RouteFlows":
+        """The same shares of another demand."""
+        pair = self.routes.pair
+        factor = volume[pair] / sum_by(pair, self.total, len(volume))[pair]
+        factor = np.where(np.abs(factor - 1) < 1e-12, 1.0, factor)
+        return RouteFlows(self.routes, self.automated * factor, self.human * factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Timings in the order of `network.junctions` and of their phases."""
+
+    cycle_s: Floats
+    """One for each junction."""
+    green_s: Floats
+    """One for each phase."""
+    flows: RouteFlows | None = None

@@ -1,0 +1,136 @@
+"""A problem: a network, its limits, its route set and its objective."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from diffsignal.arrays import Floats
+from diffsignal.errors import InputError
+from diffsignal.model.costs import DelayFunction, HcmDelay
+from diffsignal.model.limits import Bounds, junction_bounds, timing_limits
+from diffsignal.model.loading import Detours, Loading
+from diffsignal.model.signals import Signals
+from diffsignal.model.timing import TimingLimits
+from diffsignal.model.traffic import Model, Objective, Roads, generalised_cost
+from diffsignal.network.roads import Network
+from diffsignal.plan import Plan
+from diffsignal.routes.enumeration import all_routes, efficient_routes
+from diffsignal.routes.graph import Graph
+from diffsignal.routes.routeset import RouteSet
+from diffsignal.settings import CostWeights, RouteMethod, SignalLimits
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What to optimise. Vary it with `dataclasses.replace`."""
+
+    network: Network
+    signals: SignalLimits = field(default_factory=SignalLimits)
+    routes: RouteMethod = "generated"
+    cost: CostWeights = field(default_factory=CostWeights)
+    automated_share: float = 1.0
+    delay: DelayFunction | None = None
+    """Replaces the HCM delay."""
+    objective: Objective | None = None
+    """Replaces the generalised cost."""
+    frozen_bounds: list[Bounds] | None = field(default=None, repr=False, kw_only=True)
+    """Internal: set by `Solver.freeze`, in place of what `signals` allows."""
+
+    def __post_init__(self) -> None:
+        if self.routes not in get_args(RouteMethod):
+            raise InputError(f"routes must be one of {', '.join(get_args(RouteMethod))}.")
+        if not 0 <= self.automated_share <= 1:
+            raise InputError("automated_share must be from 0 to 1.")
+        _ = self.limits  # Contradictory limits fail here, not in the middle of a run.
+
+    @cached_property
+    def bounds(self) -> list[Bounds]:
+        return self.frozen_bounds or junction_bounds(self.network, self.signals)
+
+    @cached_property
+    def limits(self) -> TimingLimits:
+        return timing_limits(self.network, self.bounds, self.signals.common_cycle)
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.network)
+
+    @cached_property
+    def route_set(self) -> RouteSet:
+        """The routes known before solving. With generated routes, each pair's quickest."""
+        least, shortest = self.graph.shortest(self.network.free_time_s)
+        self.graph.check_reachable(least)
+        if self.routes == "efficient":
+            return efficient_routes(self.graph, shortest)
+        return all_routes(self.graph, shortest) if self.routes == "all" else shortest
+
+    @cached_property
+    def roads(self) -> Roads:
+        network, links = self.network, self.network.links
+        congestible = (links.alpha > 0) & (links.free_time_s > 0)
+
+        def on_arcs(per_link: Floats, on_turns: float) -> Floats:
+            return np.pad(per_link, (0, network.n_arcs - network.n_links), constant_values=on_turns)
+
+        beta = on_arcs(np.where(congestible, links.beta, 4.0), 4)
+        charge_s = self.cost.toll_weight * links.toll + self.cost.distance_weight * links.length
+        return Roads(
+            network.free_time_s,
+            on_arcs(np.where(congestible, links.capacity, 1.0), 1),
+            on_arcs(np.where(congestible, links.alpha, 0.0), 0),
+            None if np.all(beta == 4) else beta,
+            on_arcs(charge_s, 0),
+        )
+
+    @cached_property
+    def lane_groups(self) -> Signals:
+        delay = self.delay or HcmDelay(self.signals.period_h)
+        return Signals.of(self.network, self.limits.exists.shape[0], delay)
+
+    @cached_property
+    def without_routes(self) -> Model:
+        """The model for callers that bring their own arc flows."""
+        nothing = Detours(RouteSet.of([], []), np.zeros(0), np.zeros(0), self.network.n_arcs)
+        return self.model(nothing.padded(nothing.shape))
+
+    def model(self, loading: Loading | None = None) -> Model:
+        """The problem as a pytree of pure functions, by default over `route_set`.
+
+        Its routes are those of `route_set`, in order, whose pair has more than one.
+        """
+        network, limit = self.network, self.signals.max_saturation
+        if loading is None:
+            quickest = -self.route_set.costs(network.free_time_s)
+            detours = Detours(self.route_set, network.demand.volume, quickest, network.n_arcs)
+            loading = detours.padded(detours.shape)
+        return Model(
+            self.roads,
+            self.lane_groups,
+            self.limits,
+            loading,
+            np.asarray(network.demand.volume.sum()),
+            np.asarray(limit, float) if limit is not None and network.groups else None,
+            self.objective or generalised_cost,
+        )
+
+    def unlimited(self) -> "Problem":
+        """This problem without the saturation limit."""
+        return replace(self, signals=self.signals.replace(max_saturation=None))
+
+    def plan(self, green_share: ArrayLike = 0.5, cycle_s: ArrayLike | None = None) -> Plan:
+        """Timings from phase 1's share of the green and the cycle, for all junctions or for each.
+
+        The other phases share the rest equally. The cycle defaults to the middle of its range.
+        """
+        junction = self.network.phase_junction
+        size = len(self.bounds)
+        middle = [(own.shortest_s + own.longest_s) / 2 for own in self.bounds]
+        cycle = np.broadcast_to(np.asarray(middle if cycle_s is None else cycle_s, float), size)
+        first = np.broadcast_to(np.asarray(green_share, float), size)[junction]
+        others = np.bincount(junction, minlength=size)[junction] - 1
+        share = np.where(np.diff(junction, prepend=-1), first, (1 - first) / np.maximum(others, 1))
+        green_s = np.where(others, share, 1.0) * (cycle - np.asarray(self.limits.lost_s))[junction]
+        return Plan(cycle.copy(), green_s)

@@ -1,0 +1,34 @@
+"""From a config to a problem, a solver and a solution."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from diffsignal.config import Config
+from diffsignal.io.networks import load_network
+from diffsignal.io.plans import load_plan
+from diffsignal.problem import Problem
+from diffsignal.solution import Solution
+from diffsignal.solvers.search import Progress
+from diffsignal.solvers.solve import solve
+from diffsignal.solvers.solver import Solver
+
+
+def problem_of(config: Config) -> Problem:
+    return config.problem(load_network(**dict(config.network)))
+
+
+def solver_of(config: Config, problem: Problem) -> Solver:
+    settings = dict(config.solver)
+    path = settings.pop("initial_plan")
+    return Solver(**settings, initial_plans=[load_plan(path, problem)] if path else [])
+
+
+def train(config: Config, progress: Callable[[Progress], None] = lambda _: None) -> Solution:
+    """Do all that `diffsignal train` does, short of saving."""
+    began = time.perf_counter()
+    problem = problem_of(config)
+    read_s = time.perf_counter() - began
+    solution = solve(problem, solver_of(config, problem), progress=progress)
+    elapsed_s = {"read": read_s, **solution.run["elapsed_s"], "total": time.perf_counter() - began}
+    return replace(solution, run={**solution.run, "elapsed_s": elapsed_s})

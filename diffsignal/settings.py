@@ -1,0 +1,137 @@
+"""Validated settings that the Python API and the config file share."""
+
+import difflib
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from diffsignal.errors import InputError
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("give a number, not true or false")
+    return value
+
+
+def _as_range(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return value, value
+    if len(value) != 2:
+        raise ValueError("give one number, or [lowest, highest]")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Share = Annotated[Number, Field(gt=0, lt=1)]
+Seconds = Annotated[tuple[Positive, Positive], BeforeValidator(_as_range)]
+Shares = Annotated[tuple[Share, Share], BeforeValidator(_as_range)]
+RouteMethod = Literal["generated", "efficient", "all", "given"]
+Freezable = Literal["routes", "splits", "cycles"]
+
+
+class Settings(BaseModel):
+    """Immutable, and strict about names. `replace` gives a changed copy."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", coerce_numbers_to_str=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+    # Tells pydantic not to call __init__ for nested settings, so errors keep their full key.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    def replace(self, **changes: Any) -> Any:
+        return type(self)(**{**dict(self), **changes})
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if values is None:  # A section whose lines are all commented out.
+            return {}
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                nearest = difflib.get_close_matches(str(key), cls.model_fields, 1, 0)
+                raise ValueError(f"unknown key '{key}'. Did you mean '{nearest[0]}'?")
+        return values
+
+    @field_validator("cycle_s", "green_share", check_fields=False)
+    @classmethod
+    def _ordered(cls, bounds: tuple[float, float] | None) -> tuple[float, float] | None:
+        if bounds and bounds[0] > bounds[1]:
+            raise ValueError("the lowest value comes first")
+        return bounds
+
+
+def explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    key = ".".join(part for part in first["loc"] if isinstance(part, str))
+    cause = first["msg"].removeprefix("Value error, ")
+    if first["type"] == "model_type":
+        cause = "this section needs keys and values"
+    if first["type"] != "missing" and not isinstance(first["input"], dict):
+        cause += f" (got {first['input']!r})"
+    return f"{key}: {cause}" if key else cause
+
+
+class JunctionLimits(Settings):
+    """Limits that replace the general ones at one junction."""
+
+    cycle_s: Seconds | None = None
+    green_share: Shares | None = None
+    min_green_s: NonNegative | None = None
+    lost_time_s: NonNegative | None = None
+    green_s: tuple[Positive, ...] | None = None
+    """Locks the junction to these greens, one for each phase."""
+
+
+class SignalLimits(Settings):
+    """What a plan's timings must respect."""
+
+    cycle_s: Seconds = (30, 120)
+    green_share: Shares = (0.2, 0.8)
+    min_green_s: NonNegative = 5
+    lost_time_s: NonNegative = 0
+    max_saturation: Positive | None = 1.2
+    period_h: Positive = 1.0
+    common_cycle: bool = False
+    junctions: dict[str, JunctionLimits] = Field(default_factory=dict)
+
+
+class SearchSettings(Settings):
+    """The solver's settings that a config file can hold."""
+
+    starts: Annotated[Count, Field(ge=1, le=10_000_000)] | None = None
+    """None chooses from the size of the problem."""
+    restarts: Count | None = None
+    """How many of the starts begin from perturbed good ones. None chooses."""
+    seed: Count = 0
+    learning_rate: Positive | None = None
+    """For an optimiser that is given by name."""
+    freeze: tuple[Freezable, ...] = ()
+    tolerance: Positive = 1e-6
+    max_steps: Annotated[Count, Field(ge=1)] = 4000
+    time_limit_s: Positive | None = None
+    history: bool = False
+    """Record every start's objective and gap at every step."""
+
+
+class CostWeights(Settings):
+    """Seconds for one unit of the input's toll and length."""
+
+    toll_weight: NonNegative = 0
+    distance_weight: NonNegative = 0

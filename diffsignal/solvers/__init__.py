@@ -1,0 +1,1 @@
+"""Everything that searches: from a problem to a solution, touching no file."""

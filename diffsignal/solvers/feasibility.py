@@ -1,0 +1,150 @@
+"""How much of the demand fits under the saturation limit: a linear programme.
+
+The limit is linear in flows and timings. Each column is one routing of all of an origin's trips,
+and columns are generated from the prices on the limits. Any prices give an upper bound on the share
+that fits, so the proof holds over every route that pricing could have found. Shared lanes and turns
+that give way get the most capacity that they could have, which keeps it a proof.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import linprog
+from scipy.sparse import block_array, csr_array, diags_array, eye_array, hstack, vstack
+
+from diffsignal.arrays import Floats, argmin_by
+from diffsignal.errors import InfeasibleError
+from diffsignal.problem import Problem
+from diffsignal.routes.routeset import RouteSet
+
+_MOST_ROUNDS = 300
+_PRECISION = 1e-5
+
+
+def cheapest_routes(problem: Problem, prices: Floats) -> RouteSet:
+    """For each pair, the cheapest route that the problem allows."""
+    if problem.routes == "generated":
+        return problem.graph.shortest(prices)[1]
+    routes = problem.route_set
+    return routes.take(argmin_by(routes.pair, routes.costs(prices), problem.network.n_pairs))
+
+
+def check_feasible(problem: Problem, prices: Floats, stop: Callable[[], bool]) -> None:
+    """Raise `InfeasibleError` if no plan can exist. `prices` on the arcs are a first guess."""
+    programme = _Programme(problem)
+    programme.add(cheapest_routes(problem, np.maximum(prices, 0)))
+    upper, binding, smoothed = np.inf, np.zeros(0), None
+    for _ in range(_MOST_ROUNDS):
+        lower, duals = programme.solve()
+        if lower >= 1 or stop():
+            break
+        # Averaging damps the duals' swings; the bound needs no more than their sign.
+        smoothed = duals if smoothed is None else (smoothed + duals) / 2
+        for group_prices in (duals, smoothed):
+            routes = cheapest_routes(problem, programme.usage.T @ group_prices)
+            programme.add(routes)
+            upper = min(upper, programme.bound(group_prices, routes))
+        binding = duals
+        if upper - lower <= _PRECISION * upper:
+            break
+    if upper < 1 - 1e-9:
+        worst = np.argsort(-binding)[: np.sum(binding > 1e-9 * binding.max())]
+        raise InfeasibleError(upper, tuple(problem.network.group_name(group) for group in worst))
+
+
+class _Programme:
+    """Variables: the share that fits, the green ratios, the frequencies, then the columns."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._network, self._limits = problem.network, problem.limits
+        signals, limits = problem.lane_groups, problem.limits
+        self.usage = diags_array(1 / signals.typical_flow) @ signals.usage()
+        self._capacity = problem.signals.max_saturation * _capacity_rows(problem)
+        self._origin = np.unique(self._network.demand.origin, return_inverse=True)[1]
+        self._columns: list[csr_array] = []
+
+        n_phases, n_junctions = limits.exists.shape
+        n_cycles, phase = limits.corners.shape[1], np.arange(n_phases * n_junctions)
+        junction = np.arange(n_junctions)
+        cycle_of = csr_array((np.ones(n_junctions), (junction, junction % n_cycles)))
+        junction_of = csr_array((np.ones(len(phase)), (phase, phase % n_junctions)))
+        lost = diags_array(limits.lost_s) @ cycle_of
+        by_time = diags_array(limits.min_green_s.ravel()) @ junction_of @ cycle_of
+        by_share = -diags_array(limits.min_share.ravel()) @ junction_of @ lost
+        green = eye_array(len(phase))
+        self._floors = block_array([[-green, by_time], [-green, by_share]])
+        self._floor_values = np.concatenate([np.zeros(len(phase)), -limits.min_share.ravel()])
+        self._whole_cycle = hstack([junction_of.T, lost])
+        self._ranges = [(0, float(exists)) for exists in limits.exists.ravel()]
+        self._ranges += list(zip(limits.corners[0], limits.corners[-1], strict=True))
+
+    def add(self, routes: RouteSet) -> None:
+        volume, origin = (
+            np.repeat(v[routes.pair], routes.lengths)
+            for v in (self._network.demand.volume, self._origin)
+        )
+        shape = self._network.n_arcs, self._origin.max() + 1
+        self._columns.append(self.usage @ csr_array((volume, (routes.arcs, origin)), shape))
+
+    def solve(self) -> tuple[float, Floats]:
+        """The share that fits on the columns so far, and the price of each group's limit."""
+        n_groups, n_origins = self._columns[0].shape
+        columns = hstack(self._columns)
+        convexity = hstack([eye_array(n_origins)] * len(self._columns))
+        rows = block_array(
+            [
+                [None, -self._capacity, columns],
+                [None, self._floors, None],
+                [np.ones((n_origins, 1)), None, -convexity],
+                [None, self._whole_cycle, None],
+            ]
+        ).tocsr()
+        n_cycles = self._whole_cycle.shape[0]
+        result = linprog(
+            -np.eye(1, rows.shape[1])[0],
+            rows[:-n_cycles],
+            np.concatenate([np.zeros(n_groups), self._floor_values, np.zeros(n_origins)]),
+            rows[-n_cycles:],
+            np.ones(n_cycles),
+            [(0, 2), *self._ranges, *[(0, None)] * columns.shape[1]],
+        )
+        if not result.success:
+            return np.inf, np.zeros(n_groups)  # Nothing is proven.
+        return result.x[0], np.maximum(-result.ineqlin.marginals[:n_groups], 0)
+
+    def bound(self, group_prices: Floats, cheapest: RouteSet) -> float:
+        """The most that capacity can be worth at these prices, over the least that demand costs."""
+        worth = group_prices @ self._capacity
+        n_cycles = self._whole_cycle.shape[0]
+        best = linprog(
+            -worth,
+            self._floors,
+            self._floor_values,
+            self._whole_cycle,
+            np.ones(n_cycles),
+            self._ranges,
+        )
+        cost = self._network.demand.volume[cheapest.pair] @ cheapest.costs(
+            self.usage.T @ group_prices
+        )
+        return -best.fun / cost if best.success and cost > 0 else np.inf
+
+
+def _capacity_rows(problem: Problem) -> csr_array:
+    """An upper bound on each group's capacity, in saturation flows, as a linear map of timings."""
+    limits, rows = problem.limits, []
+    n_junctions, n_greens = limits.exists.shape[1], limits.exists.size
+    for j, junction in enumerate(problem.network.junctions):
+        cycle = n_greens + j % limits.corners.shape[1]
+        for group in junction.groups:
+            row = np.zeros((len(group.streams), len(junction.phases) + 1))
+            for s, stream in enumerate(group.streams):
+                for green in stream.greens:
+                    row[s, -1] += green.saturation_flow * green.extra_s
+                    if green.phase is not None:
+                        row[s, green.phase] += green.saturation_flow
+            columns = [*(j + n_junctions * np.arange(len(junction.phases))), cycle]
+            values = row.max(0) / group.saturation_flow
+            shape = 1, n_greens + limits.corners.shape[1]
+            rows.append(csr_array((values, ([0] * len(columns), columns)), shape))
+    return vstack(rows).tocsr()

@@ -1,0 +1,143 @@
+"""Multi-start search: waves of fresh starts, then generations of restarts from the best."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from diffsignal.measure import measure
+from diffsignal.plan import Plan
+from diffsignal.problem import Problem
+from diffsignal.solution import StartResults
+from diffsignal.solvers import starts as first_points
+from diffsignal.solvers.feasibility import check_feasible
+from diffsignal.solvers.pool import Pool
+from diffsignal.solvers.restarts import offspring
+from diffsignal.solvers.solver import Solver
+from diffsignal.solvers.starts import Starts
+from diffsignal.solvers.wave import Wave
+
+# These bound the memory, however many starts there are.
+_WAVE_CELLS, _WAVE_STARTS = 3_000_000, 1024
+_GENERATIONS, _ELITE = 8, 4
+_STEPS_BEFORE_DOUBT = 64
+
+
+@dataclass(frozen=True)
+class Progress:
+    finished: int
+    total: int
+    best_h: float
+    gap: float
+    """The least among the starts that are running."""
+
+
+@dataclass(frozen=True)
+class Watch:
+    """How a search is observed and interrupted."""
+
+    stop: Callable[[], bool] = lambda: False
+    progress: Callable[[Progress], None] = lambda _: None
+
+
+def search(problem: Problem, solver: Solver, watch: Watch) -> StartResults:
+    return _Search(problem, solver, watch).run()
+
+
+class _Search:
+    def __init__(self, problem: Problem, solver: Solver, watch: Watch) -> None:
+        self.problem, self.solver, self.watch = problem, solver, watch
+        self.pool = Pool(problem)
+        self.random = np.random.default_rng(solver.seed)
+        self.total = max(
+            solver.starts or first_points.default_count(problem), len(solver.initial_plans)
+        )
+        self.parts: list[StartResults] = []
+        self.best_h = np.inf
+        self.doubted = problem.without_routes.max_saturation is None
+
+    def run(self) -> StartResults:
+        if self.pool.grows:
+            self.pool.seed()
+        for starts, restarted in self._waves():
+            self.parts.append(self._descend(starts, restarted))
+            if self.watch.stop():
+                break
+        return concatenate(self.parts)
+
+    def _waves(self) -> Iterator[tuple[Starts, bool]]:
+        pool, given, restarts = self.pool, self.solver.initial_plans, self.solver.restarts
+        if restarts is None:
+            restarts = self.total // 2 if self.total >= 16 and self.problem.network.junctions else 0
+        fresh = max(self.total - restarts, len(given), 1)
+        cells = len(pool.routes) + self.problem.network.n_arcs
+        size = int(np.clip(_WAVE_CELLS / cells, 2, _WAVE_STARTS))
+        for first in range(0, fresh, size):
+            last = min(first + size, fresh)
+            parts = [first_points.from_plans(given[first:last], pool)] if given[first:last] else []
+            numbers = range(max(first - len(given), 0), max(last - len(given), 0))
+            parts.append(first_points.generated(numbers, pool, self.random))
+            yield Starts.join(parts, pool), False
+        size = min(size, max(2, -(-(self.total - fresh) // _GENERATIONS)))
+        elite = concatenate(self.parts) if fresh < self.total else self.parts[0]
+        for first in range(fresh, self.total, size):
+            plans = _distinct_best(elite)
+            yield offspring(plans, min(size, self.total - first), pool, self.random), True
+            elite = concatenate(self.parts)
+
+    def _descend(self, starts: Starts, restarted: bool) -> StartResults:
+        wave = Wave(self.pool, self.solver, starts, self.total)
+        done = sum(len(part) for part in self.parts)
+        while True:
+            wave.advance()
+            self.best_h = min(self.best_h, wave.best_feasible_h)
+            gap = np.fmin.reduce(wave.status.gap[wave.live], initial=np.inf)
+            finished = done + len(starts.shares) - len(wave.live)
+            self.watch.progress(Progress(finished, self.total, self.best_h, float(gap)))
+            ended = not len(wave.live)
+            if np.isinf(self.best_h) and (ended or wave.status.steps.max() >= _STEPS_BEFORE_DOUBT):
+                self._doubt(wave)
+            if ended or self.watch.stop():
+                return replace(wave.results(), restarted=np.full(len(starts.shares), restarted))
+
+    def _doubt(self, wave: Wave) -> None:
+        """Nothing feasible has turned up, so ask once whether anything can."""
+        if not self.doubted:
+            self.doubted = True
+            results = wave.results()
+            plan = results.plan(results.ranking()[0])
+            assert plan.flows is not None
+            flow = plan.flows.on_arcs(self.problem.network.n_arcs)
+            prices = np.nan_to_num(measure(self.problem, flow, plan).price)
+            check_feasible(self.problem, prices, self.watch.stop)
+
+
+def _distinct_best(results: StartResults) -> list[Plan]:
+    order = results.ranking()
+    cost = results.objective_h[order]
+    distinct = np.abs(np.diff(cost, prepend=-np.inf)) > 1e-6 * np.abs(cost)
+    return [results.plan(start) for start in order[distinct][:_ELITE]] or [results.plan(order[0])]
+
+
+def concatenate(parts: Sequence[StartResults]) -> StartResults:
+    routes, positions = parts[0].routes, []
+    for part in parts:
+        routes, position = routes.extended(part.routes)
+        positions.append(position)
+
+    def joined(name: str) -> object:
+        columns = [getattr(part, name) for part in parts]
+        if name == "history":
+            return [record for column in columns for record in column]
+        if name in ("automated", "human"):
+            moved = [
+                csr_array(
+                    (own.data, position[own.indices], own.indptr), (own.shape[0], len(routes))
+                )
+                for own, position in zip(columns, positions, strict=True)
+            ]
+            return vstack(moved).tocsr()
+        return routes if name == "routes" else np.concatenate(columns)
+
+    return StartResults(**{field.name: joined(field.name) for field in fields(StartResults)})  # type: ignore[arg-type]

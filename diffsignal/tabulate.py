@@ -1,0 +1,121 @@
+"""A solution as tables: dictionaries of columns, with ids as the input wrote them."""
+
+from typing import Any
+
+import numpy as np
+
+from diffsignal.arrays import Floats, min_by, sum_by
+from diffsignal.solution import Solution
+
+Columns = dict[str, Any]
+
+# The Highway Capacity Manual's upper limits on control delay, for levels A to E.
+_LEVEL_LIMITS_S = (10, 20, 35, 55, 80)
+LEVELS = "ABCDEF"
+
+
+def level_of_service(delay_s: Floats, saturation: Floats) -> list[str]:
+    """Blank where there is no signal, and F over capacity whatever the delay."""
+    level = np.where(saturation > 1, 5, np.searchsorted(_LEVEL_LIMITS_S, delay_s))
+    return ["" if np.isnan(x) else LEVELS[i] for i, x in zip(level, saturation, strict=True)]
+
+
+def timings(solution: Solution) -> Columns:
+    network = solution.problem.network
+    return {
+        "junction_id": [network.junctions[j].id for j in network.phase_junction],
+        "phase": [phase.id for junction in network.junctions for phase in junction.phases],
+        "cycle_s": solution.plan.cycle_s[network.phase_junction],
+        "green_s": solution.plan.green_s,
+    }
+
+
+def links(solution: Solution) -> Columns:
+    """A link's delay includes the mean time of its turns, so this table alone gives the total."""
+    network, measures = solution.problem.network, solution.measures
+    n, from_link = network.n_links, network.turns.from_link
+    flow, saturation = measures.flow[:n], _arc_saturation(solution)
+    turning_s = sum_by(from_link, (measures.flow * measures.time_s)[n:], n)
+    delay_s = measures.delay_s[:n] + turning_s / np.where(flow > 0, flow, 1)
+    worst = saturation[:n].copy()
+    np.fmax.at(worst, from_link, saturation[n:])
+    capacity = network.links.capacity
+    return {
+        "link_id": list(network.links.ids),
+        "flow": flow,
+        "running_time_s": measures.running_time_s[:n],
+        "delay_s": delay_s,
+        "saturation": worst,
+        "level_of_service": level_of_service(delay_s, worst),
+        "volume_to_capacity": flow / np.where(capacity > 0, capacity, np.nan),
+    }
+
+
+def movements(solution: Solution) -> Columns:
+    network, measures = solution.problem.network, solution.measures
+    ids, turns = np.array(network.links.ids, object), slice(network.n_links, None)
+    return {
+        "link_id": ids[network.turns.from_link].tolist(),
+        "to_link_id": ids[network.turns.to_link].tolist(),
+        "flow": measures.flow[turns],
+        "delay_s": measures.time_s[turns],
+        "saturation": _arc_saturation(solution)[turns],
+    }
+
+
+def routes(solution: Solution) -> Columns:
+    """`link_ids` holds a list for each route. Shares are of the pair's whole demand."""
+    network, flows = solution.problem.network, solution.flows
+    demand, zones = network.demand, np.array(network.zones.ids, object)
+    by_class = np.stack([flows.automated, flows.human], 1)
+    route, human = np.nonzero(by_class)
+    order = np.lexsort((-by_class[route, human], human, flows.routes.pair[route]))
+    route, human = route[order], human[order]
+    taken, flow = flows.routes.take(route), by_class[route, human]
+
+    is_link = taken.arcs < network.n_links
+    names = np.array(network.links.ids, object)[taken.arcs[is_link]].tolist()
+    ends = np.concatenate([[0], np.cumsum(is_link)])[taken.offsets].tolist()
+    _, od = np.unique(demand.origin * len(zones) + demand.destination, return_inverse=True)
+    table = {
+        "origin": zones[demand.origin[taken.pair]].tolist(),
+        "destination": zones[demand.destination[taken.pair]].tolist(),
+        "class": np.where(human, "human", "automated").tolist(),
+        "link_ids": [names[start:end] for start, end in zip(ends, ends[1:], strict=False)],
+        "flow": flow,
+        "share": flow / np.bincount(od, demand.volume)[od[taken.pair]],
+        "travel_time_s": taken.costs(solution.measures.time_s),
+    }
+    return table | ({"fixed": taken.pair >= network.n_free_pairs} if len(demand.fixed) else {})
+
+
+def starts(solution: Solution) -> Columns:
+    results = solution.starts
+    assert results is not None
+    names = "total_travel_time_h feasible converged objective_h relative_gap steps restarted"
+    return {"start": range(len(results))} | {name: getattr(results, name) for name in names.split()}
+
+
+def summary(solution: Solution) -> dict[str, Any]:
+    network, measures = solution.problem.network, solution.measures
+    return {
+        "total_travel_time_h": solution.total_travel_time_h,
+        "objective_h": solution.objective_h,
+        "signal_delay_h": float(measures.group_flow @ measures.group_delay_s / 3600),
+        "max_saturation": solution.max_saturation,
+        "feasible": solution.feasible,
+        "converged": solution.converged,
+        "relative_gap": solution.relative_gap,
+        "routed_trips": float(network.demand.volume.sum()),
+        "intrazonal_trips": network.demand.intrazonal,
+        "routes_used": len(solution.flows.routes),
+        "starts": len(solution.starts or ()),
+    }
+
+
+def _arc_saturation(solution: Solution) -> Floats:
+    """That of the fullest lane group that the arc uses; NaN without a signal."""
+    signals = solution.problem.lane_groups
+    of_stream = solution.measures.group_saturation[signals.stream_group.positions]
+    worst = -min_by(signals.stream_arc.positions, -of_stream, signals.stream_arc.size)
+    return np.where(np.isinf(worst), np.nan, worst)
