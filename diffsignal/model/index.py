@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Int
@@ -9,11 +10,6 @@ from jaxtyping import Int
 from diffsignal.arrays import Ints
 
 _TRUSTED = "promise_in_bounds"
-
-
-def _settled(values: Array) -> Array:
-    """Stops XLA from fusing arithmetic into a transposed access, where it is not vectorised."""
-    return jax.lax.optimization_barrier(jax.numpy.asarray(values))
 
 
 class Index(eqx.Module):
@@ -38,17 +34,17 @@ class Index(eqx.Module):
     def gather(self, per_target: Array) -> Array:
         if self.target is None:
             return per_target
-        return _settled(per_target).at[self.target].get(mode=_TRUSTED, wrap_negative_indices=False)
+        return jnp.asarray(per_target).at[self.target].get(mode=_TRUSTED)
 
     def sum(self, per_item: Array) -> Array:
         if self.target is None:
             return per_item
-        return jax.ops.segment_sum(_settled(per_item), self.target, self.size, mode=_TRUSTED)
+        return jax.ops.segment_sum(per_item, self.target, self.size, mode=_TRUSTED)
 
     def min(self, per_item: Array) -> Array:
         if self.target is None:
             return per_item
-        return jax.ops.segment_min(_settled(per_item), self.target, self.size, mode=_TRUSTED)
+        return jax.ops.segment_min(per_item, self.target, self.size, mode=_TRUSTED)
 
     def total(self, per_item: Array) -> Array:
         """For each item, the sum over all the items with its target."""

@@ -1,5 +1,6 @@
 """Maps from an optimiser's parameters to controls that respect every bound."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -14,6 +15,8 @@ from diffsignal.model.traffic import Controls, Model
 
 FLOOR = 1e-14
 """The share of an unused route. A softmax cannot give zero."""
+
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 class Parameters(NamedTuple):
@@ -83,11 +86,21 @@ class Projection:
 
 
 def _log(share: Array) -> Array:
-    """XLA vectorises `log` only in float32, so it is quicker to refine that to full precision."""
+    """XLA does not vectorise `log` on CPU, where it would take a fifth of a step.
+
+    So take the exponent from the bits, and the rest from the series of 2 atanh.
+    """
     share = jnp.maximum(share, FLOOR)
-    rough = jnp.log(share.astype(jnp.float32)).astype(share.dtype)
-    error = share * jnp.exp(-rough) - 1
-    return rough + error * (1 - error / 2)
+    if share.dtype != jnp.float64:
+        return jnp.log(share)
+    bits = jax.lax.bitcast_convert_type(share, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    z = (mantissa - 1) / (mantissa + 1)
+    series = 0.0
+    for odd in range(19, 0, -2):
+        series = series * z**2 + 2 / odd
+    return z * series + exponent.astype(jnp.int32) * math.log(2)
 
 
 def _bounded_exp(logits: Array) -> Array:

@@ -14,8 +14,8 @@ import optax
 from jax import Array
 
 from diffsignal.model.parameterisation import Parameterisation, Parameters
-from diffsignal.model.timing import Timing
-from diffsignal.model.traffic import Controls, Model
+from diffsignal.model.timing import TINY, Timing
+from diffsignal.model.traffic import Controls, Model, Traffic
 from diffsignal.solvers.optimisers import LocalModel
 from diffsignal.solvers.steps import USED
 
@@ -23,7 +23,7 @@ ROUND_STEPS = 32
 """The most steps between two visits to the host."""
 
 SATURATION_ROUNDING = 1e-9
-# Curvature costs as much as the rest of a step, and changes slowly.
+# Gaps and curvature cost more than the rest of a step, and change slowly.
 _REFRESH_EVERY = 4
 
 Gradient = Callable[[Callable[[Controls], Array], Controls], Controls]
@@ -36,6 +36,7 @@ class Method(NamedTuple):
     optimizer: optax.GradientTransformation
     parameterisation: Parameterisation
     gradient: Gradient | None
+    measure_every_step: bool = False
 
 
 class Multipliers(NamedTuple):
@@ -75,6 +76,15 @@ class State(NamedTuple):
     """The multipliers have moved since the last step."""
 
 
+class Round(NamedTuple):
+    state: State
+    report: Report
+    done: Array
+    steps: Array
+    history: Array
+    """(cost, gap) at each step that was measured."""
+
+
 def merit(model: Model, held: Multipliers, flow: Array, timing: Timing) -> tuple[Array, Any]:
     """The augmented Lagrangian, with the traffic and the multipliers' next prices."""
     traffic = model.traffic(flow, timing)
@@ -89,8 +99,9 @@ def merit(model: Model, held: Multipliers, flow: Array, timing: Timing) -> tuple
     return cost + jnp.sum((price**2 - held.price**2) / (2 * weight)), (cost, traffic, price)
 
 
-def _step(method: Method, model: Model, refresh: Array, state: State) -> tuple[State, Report]:
-    loading, held = model.loading, state.multipliers
+def _step(method: Method, model: Model, count: Array, run: Round, tolerance: Array) -> Round:
+    """One step of one start. `count` is the same for all, so branches on it survive vmap."""
+    loading, state, held = model.loading, run.state, run.state.multipliers
     decode = partial(method.parameterisation.decode, model)
     controls, pull_back = jax.vjp(decode, state.parameters)
     flow, timing = loading.flows(controls.shares), controls.timing
@@ -98,50 +109,46 @@ def _step(method: Method, model: Model, refresh: Array, state: State) -> tuple[S
     def merit_of(controls: Controls) -> Array:
         return merit(model, held, loading.flows(controls.shares), controls.timing)[0]
 
+    # Jitted so that it is traced once, though it is used twice.
+    @jax.jit
     def slopes(flow: Array, timing: Timing) -> tuple[Any, Any]:
         both = jax.value_and_grad(partial(merit, model, held), (0, 1), has_aux=True)(flow, timing)
         return both[1], both[0]
 
     (prices, timing_slope), (value, (cost, traffic, price)) = slopes(flow, timing)
-    excess_s = _above_cheapest(model, loading.extra_costs(prices))
-    queues, size = traffic.queues, jnp.abs(cost) + 1e-30
-    route_gap = jnp.sum(loading.demand * controls.shares * excess_s)
-    route_gap /= jnp.sum(flow * jnp.abs(prices)) + 1e-30
-    timing_gap = model.limits.gap(timing, timing_slope) / size
-
-    feasible, slack_gap, multipliers, changed = jnp.isfinite(cost), 0.0, held, state.changed
-    if model.max_saturation is not None:
-        limit = model.max_saturation * queues.capacity
-        feasible &= jnp.all(queues.flow <= limit * (1 + SATURATION_ROUNDING))
-        slack_gap = jnp.sum(price * jnp.abs(queues.flow - limit)) / size
-        violation = jnp.sum(price * jnp.abs(queues.flow - limit * (1 - held.margin))) / size
-        # The prices move once the controls are nearer their optimum than the limit is to holding.
-        settled = route_gap + timing_gap < jnp.maximum(slack_gap, violation)
-        changed = (settled | (jnp.any(held.price > 0) & ~jnp.any(price > 0))) & ~state.changed
-        multipliers = _where(changed, _next_multipliers(held, price, violation), held)
-    report = Report(
-        controls, prices, value, cost, traffic.total_travel_time, feasible,
-        route_gap, timing_gap + slack_gap,
-    )  # fmt: skip
-
+    exact = slope = Controls(loading.extra_costs(prices), timing_slope)
     if method.gradient is not None:
         estimate = method.gradient(merit_of, controls)
-        per_vehicle = estimate.shares / jnp.maximum(loading.demand, 1e-30)
-        excess_s, timing_slope = _above_cheapest(model, per_vehicle), estimate.timing
-    slope = Controls(excess_s, timing_slope)
+        slope = Controls(estimate.shares / jnp.maximum(loading.demand, TINY), estimate.timing)
+    refresh = count % _REFRESH_EVERY == 0
 
-    def fresh_curvature() -> Controls:
-        _, bend, _ = jax.linearize(slopes, flow, timing, has_aux=True)
-        return _curvature(model, controls, slope, bend, size)
+    def take_stock() -> Round:
+        excess = Controls(_above_cheapest(model, exact.shares), timing_slope)
+        seen, multipliers, moved = _assess(model, held, controls, excess, prices, traffic, price)
+        seen = seen._replace(merit=value, cost=cost)
+        finished = seen.feasible & (seen.gap <= tolerance)
+        better = (count == 0) | ~(seen.merit > run.report.merit) | finished
+        report = _where(~run.done & better, seen, run.report)
+        # Merits under other multipliers do not compare, so the next report replaces this one.
+        report = report._replace(merit=jnp.where(moved & refresh, jnp.inf, report.merit))
+        bend = lambda *direction: jax.jvp(slopes, (flow, timing), direction, has_aux=True)[1]  # noqa: E731
+        curvature = _curvature(model, controls, excess, bend, jnp.abs(cost))
+        fresh = state._replace(
+            curvature=_where(refresh, curvature, state.curvature),
+            multipliers=_where(moved & refresh, multipliers, held),
+            changed=moved & refresh,
+        )
+        history = run.history.at[count].set(jnp.stack([cost, seen.gap]))
+        return Round(fresh, report, run.done | finished | ~jnp.isfinite(value), run.steps, history)
 
-    # `refresh` is the same for the whole batch, so this stays a real branch under vmap.
-    curvature = jax.lax.cond(refresh, fresh_curvature, lambda: state.curvature)
-    encode = partial(method.parameterisation.encode, model)
+    unchanged = run._replace(state=state._replace(changed=jnp.array(False)))
+    after = jax.lax.cond(refresh | method.measure_every_step, take_stock, lambda: unchanged)
 
     # Optax sees the mean seconds of a trip, so that learning rates carry over between networks.
     scale = 1 / model.trips
-    (grads,) = pull_back(Controls(loading.demand * excess_s, timing_slope))
-    grads = jax.tree.map(lambda g: g * scale, grads)
+    (grads,) = pull_back(Controls(loading.demand * slope.shares, slope.timing))
+    grads = jax.tree.map(lambda grad: grad * scale, grads)
+    encode = partial(method.parameterisation.encode, model)
     updates, optimizer = optax.with_extra_args_support(method.optimizer).update(
         grads,
         state.optimizer,
@@ -149,11 +156,43 @@ def _step(method: Method, model: Model, refresh: Array, state: State) -> tuple[S
         value=value * scale,
         grad=grads,
         value_fn=lambda parameters: merit_of(decode(parameters)) * scale,
-        local=LocalModel(model, controls, slope, curvature, encode, state.changed),
+        local=LocalModel(model, controls, slope, after.state.curvature, encode, state.changed),
     )
-    moved: Any = optax.apply_updates(state.parameters, updates)
-    parameters = method.parameterisation.project(model, moved)
-    return State(parameters, optimizer, multipliers, curvature, changed & ~state.changed), report
+    stepped: Any = optax.apply_updates(state.parameters, updates)
+    parameters = method.parameterisation.project(model, stepped)
+    state = after.state._replace(parameters=parameters, optimizer=optimizer)
+    return after._replace(state=state, steps=run.steps + ~run.done)
+
+
+def _assess(
+    model: Model,
+    held: Multipliers,
+    controls: Controls,
+    slope: Controls,
+    prices: Array,
+    traffic: Traffic,
+    price: Array,
+) -> tuple[Report, Multipliers, Array]:
+    """The gaps at these controls, the next multipliers, and whether it is time for those."""
+    cost, queues = model.objective(traffic), traffic.queues
+    size = jnp.abs(cost) + TINY
+    route_gap = jnp.sum(model.loading.demand * controls.shares * slope.shares)
+    route_gap /= jnp.sum(traffic.flow * jnp.abs(prices)) + TINY
+    signal_gap = model.limits.gap(controls.timing, slope.timing) / size
+    feasible, multipliers, due = jnp.isfinite(cost), held, jnp.array(False)
+    if model.max_saturation is not None:
+        limit = model.max_saturation * queues.capacity
+        feasible &= jnp.all(queues.flow <= limit * (1 + SATURATION_ROUNDING))
+        slack_gap = jnp.sum(price * jnp.abs(queues.flow - limit)) / size
+        violation = jnp.sum(price * jnp.abs(queues.flow - limit * (1 - held.margin))) / size
+        # The prices move once the controls are nearer their optimum than the limit is to holding.
+        due = route_gap + signal_gap < jnp.maximum(slack_gap, violation)
+        due |= jnp.any(held.price > 0) & ~jnp.any(price > 0)
+        multipliers = _next_multipliers(held, price, violation)
+        signal_gap += slack_gap
+    time = traffic.total_travel_time
+    report = Report(controls, prices, cost, cost, time, feasible, route_gap, signal_gap)
+    return report, multipliers, due
 
 
 def _above_cheapest(model: Model, route_cost: Array) -> Array:
@@ -181,7 +220,7 @@ def _curvature(
     by_green = bend(no_flow, Timing(jnp.ones_like(still.green_ratio), still.frequency))[1]
     by_cycle = bend(no_flow, Timing(still.green_ratio, jnp.ones_like(still.frequency)))[1]
 
-    moving = (controls.shares > USED) | (slope.shares == 0)
+    moving = (controls.shares > USED) | (slope.shares <= 0)
     routes = loading.stiffness(jnp.abs(by_flow), jnp.where(moving, loading.demand, 0.0))
     green_slope = jnp.where(limits.exists, slope.timing.green_ratio, jnp.inf)
     green_excess = jnp.where(limits.exists, green_slope - green_slope.min(0, keepdims=True), 0.0)
@@ -197,14 +236,7 @@ def _curvature(
 
 
 def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    """Select between two pytrees, for one start or along the batch axis."""
-
-    def select(a: Array, b: Array) -> Array:
-        return jnp.where(
-            condition.reshape(condition.shape + (1,) * (a.ndim - condition.ndim)), a, b
-        )
-
-    return jax.tree.map(select, chosen, otherwise)
+    return jax.tree.map(partial(jnp.where, condition), chosen, otherwise)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -221,39 +253,20 @@ def begin(method: Method, model: Model, controls: Controls, multipliers: Multipl
     return jax.vmap(one)(controls, multipliers)
 
 
-class Round(NamedTuple):
-    state: State
-    report: Report
-    steps: Array
-    history: Array
-    """(cost, gap) at each step."""
-
-
 @partial(jax.jit, static_argnums=0)
 def advance(method: Method, model: Model, state: State, tolerance: Array, most: Array) -> Round:
     """Step a batch until every start is within its tolerance, or for `most` steps."""
-    step = jax.vmap(partial(_step, method, model), (None, 0))
+    step = jax.vmap(partial(_step, method, model), (None, 0, 0))
 
-    def finished(report: Report) -> Array:
-        return report.feasible & (report.gap <= tolerance)
-
-    def body(carry: tuple[Array, Array, Round]) -> tuple[Array, Array, Round]:
-        count, done, (state, best, steps, history) = carry
-        moved, seen = step((count % _REFRESH_EVERY == 0) | (count < _REFRESH_EVERY), state)
-        better = (seen.merit <= best.merit) | state.changed
-        best = _where(~done & ((count == 0) | better | finished(seen)), seen, best)
-        history = history.at[:, count].set(jnp.stack([seen.cost, seen.gap], -1))
-        moved = jax.tree.map(lambda new, old: new.astype(old.dtype), moved, state)
-        stop = done | finished(seen) | ~jnp.isfinite(seen.merit)
-        return count + 1, stop, Round(moved, best, steps + ~done, history)
+    def body(carry: tuple[Array, Round]) -> tuple[Array, Round]:
+        count, run = carry
+        after = step(count, run, tolerance)
+        return count + 1, jax.tree.map(lambda new, old: new.astype(old.dtype), after, run)
 
     size, dtype = len(state.changed), state.parameters.routes.dtype
     scalar, arcs = jnp.zeros(size, dtype), jnp.zeros((size, *model.roads.capacity.shape), dtype)
-    routes, splits, cycles = jax.tree.map(jnp.zeros_like, state.parameters)
-    blank = Report(
-        Controls(routes, Timing(splits, cycles)), arcs, scalar, scalar, scalar,
-        scalar > 0, scalar, scalar,
-    )  # fmt: skip
-    first = Round(state, blank, jnp.zeros(size, int), jnp.zeros((size, ROUND_STEPS, 2), dtype))
-    start = jnp.array(0), jnp.zeros(size, bool), first
-    return jax.lax.while_loop(lambda c: (c[0] < most) & ~jnp.all(c[1]), body, start)[2]
+    no = jnp.zeros(size, bool)
+    blank = Report(state.curvature, arcs, scalar, scalar, scalar, no, scalar, scalar)
+    history = jnp.zeros((size, ROUND_STEPS, 2), dtype)
+    start = jnp.array(0), Round(state, blank, no, jnp.zeros(size, int), history)
+    return jax.lax.while_loop(lambda c: (c[0] < most) & ~jnp.all(c[1].done), body, start)[1]

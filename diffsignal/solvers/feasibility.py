@@ -7,9 +7,9 @@ that give way get the most capacity that they could have, which keeps it a proof
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog
 from scipy.sparse import block_array, csr_array, diags_array, eye_array, hstack, vstack
 
 from diffsignal.arrays import Floats, argmin_by
@@ -128,6 +128,13 @@ class _Programme:
             self.usage.T @ group_prices
         )
         return -best.fun / cost if best.success and cost > 0 else np.inf
+
+
+def linprog(*arguments: Any) -> Any:
+    # Imported late: it takes 0.2 s, and most runs never get here.
+    from scipy.optimize import linprog
+
+    return linprog(*arguments)
 
 
 def _capacity_rows(problem: Problem) -> csr_array:

@@ -32,7 +32,7 @@ class LocalModel(NamedTuple):
     model: Model
     controls: Controls
     slope: Controls
-    """For routes, seconds above the pair's cheapest marginal cost."""
+    """For routes, marginal seconds a vehicle, up to a constant for each pair."""
     curvature: Controls
     encode: Callable[[Controls], Parameters]
     changed: Array

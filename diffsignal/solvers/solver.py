@@ -29,4 +29,4 @@ class Solver(SearchSettings):
         optimizer = self.optimizer
         if isinstance(optimizer, str):
             optimizer = named(optimizer, self.learning_rate)
-        return Method(optimizer, self.parameterisation, self.gradient)
+        return Method(optimizer, self.parameterisation, self.gradient, self.history)

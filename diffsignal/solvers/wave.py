@@ -114,7 +114,7 @@ class Wave:
         self._record(result)
 
         report, status = result.report, self.status
-        sound = np.isfinite(report.merit)
+        sound = np.isfinite(report.cost)
         spent = status.steps[live] >= self._solver.max_steps
         self._unpriced[live] += 1
         arrived = report.feasible & (report.gap <= target)
