@@ -30,12 +30,14 @@ def command(*arguments, cache=None, verb="train"):
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache or scratch)}
         line = [sys.executable, "-m", "diffsignal", verb, "--out", out, *map(str, arguments)]
         began = time.perf_counter()
-        process = subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL)
+        log = Path(scratch) / "log"
+        with log.open("w") as file:
+            process = subprocess.Popen(line, env=environment, stdout=file, stderr=file)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - began
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
-            raise SystemExit(f"{line} ended with {process.returncode}")
+            raise SystemExit(f"{line} ended with {process.returncode}:\n{log.read_text()}")
         summary = out / "summary.json"
         peak_gib = usage.ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
         return Measured(

@@ -69,10 +69,16 @@ class Graph:
         fixed = self.network.demand.fixed
         least = np.concatenate([np.empty(len(self.source)), fixed.costs(arc_cost)])
         beating = np.broadcast_to(beating, least.shape)
-        found = []
+        found, furthest = [], 0.0
         for origins, pairs, row in self._batches():
-            distance, previous = dijkstra(matrix, indices=origins, return_predecessors=True)
-            least[pairs] = distance[row, self.sink[pairs]]
+            # Where trips are short, most of the network need not be searched.
+            radius = beating[pairs].max() * (1 + 1e-6)
+            for limit in (radius if radius < np.inf else 1.5 * furthest or np.inf, np.inf):
+                distance, previous = dijkstra(matrix, True, origins, True, limit=limit)
+                least[pairs] = distance[row, self.sink[pairs]]
+                if np.isfinite(least[pairs]).all():
+                    break
+            furthest = max(furthest, least[pairs].max())
             better = least[pairs] < beating[pairs]
             found.append(self._trace(pairs[better], row[better], previous, edge_between))
         found.append(fixed.take(np.flatnonzero(least[fixed.pair] < beating[fixed.pair])))

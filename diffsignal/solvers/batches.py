@@ -48,9 +48,9 @@ class Batches:
     def begin(self, controls: Controls, multipliers: Multipliers) -> State:
         return self._map(lambda *args: begin(self._method, *args), controls, multipliers)
 
-    def advance(self, state: State, tolerance: Floats, steps: int) -> Round:
+    def advance(self, state: State, tolerance: Floats, age: int, steps: int) -> Round:
         def run(model: Model, state: State, tolerance: Floats, steps: int = steps) -> Round:
-            return advance(self._method, model, state, tolerance, steps)
+            return advance(self._method, model, state, tolerance, age, steps)
 
         # No steps, only compilation: otherwise every thread would compile for itself.
         first = np.zeros(self._size, int)

@@ -18,6 +18,7 @@ from diffsignal.model.timing import TINY, Timing
 from diffsignal.model.traffic import Controls, Model, Traffic
 from diffsignal.solvers.optimisers import LocalModel
 from diffsignal.solvers.steps import USED
+from diffsignal.solvers.vmap_last import vmap_last
 
 ROUND_STEPS = 32
 """The most steps between two visits to the host."""
@@ -99,7 +100,7 @@ def merit(model: Model, held: Multipliers, flow: Array, timing: Timing) -> tuple
     return cost + jnp.sum((price**2 - held.price**2) / (2 * weight)), (cost, traffic, price)
 
 
-def _step(method: Method, model: Model, count: Array, run: Round, tolerance: Array) -> Round:
+def _step(method: Method, model: Model, age: Array, count: Array, run: Round, tolerance: Array) -> Round:
     """One step of one start. `count` is the same for all, so branches on it survive vmap."""
     loading, state, held = model.loading, run.state, run.state.multipliers
     decode = partial(method.parameterisation.decode, model)
@@ -120,7 +121,7 @@ def _step(method: Method, model: Model, count: Array, run: Round, tolerance: Arr
     if method.gradient is not None:
         estimate = method.gradient(merit_of, controls)
         slope = Controls(estimate.shares / jnp.maximum(loading.demand, TINY), estimate.timing)
-    refresh = count % _REFRESH_EVERY == 0
+    refresh = (count % _REFRESH_EVERY == 0) | (age + count < 2 * _REFRESH_EVERY)
 
     def take_stock() -> Round:
         excess = Controls(_above_cheapest(model, exact.shares), timing_slope)
@@ -254,19 +255,20 @@ def begin(method: Method, model: Model, controls: Controls, multipliers: Multipl
 
 
 @partial(jax.jit, static_argnums=0)
-def advance(method: Method, model: Model, state: State, tolerance: Array, most: Array) -> Round:
-    """Step a batch until every start is within its tolerance, or for `most` steps."""
-    step = jax.vmap(partial(_step, method, model), (None, 0, 0))
+def advance(method: Method, model: Model, state: State, tolerance: Array, age: Array, most: Array) -> Round:
+    """Step a batch that is `age` steps old until all are within tolerance, or `most` more."""
 
     def body(carry: tuple[Array, Round]) -> tuple[Array, Round]:
         count, run = carry
-        after = step(count, run, tolerance)
+        after = vmap_last(partial(_step, method, model, age, count))(run, tolerance)
         return count + 1, jax.tree.map(lambda new, old: new.astype(old.dtype), after, run)
 
     size, dtype = len(state.changed), state.parameters.routes.dtype
-    scalar, arcs = jnp.zeros(size, dtype), jnp.zeros((size, *model.roads.capacity.shape), dtype)
+    state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), state)
+    scalar, arcs = jnp.zeros(size, dtype), jnp.zeros((*model.roads.capacity.shape, size), dtype)
     no = jnp.zeros(size, bool)
     blank = Report(state.curvature, arcs, scalar, scalar, scalar, no, scalar, scalar)
-    history = jnp.zeros((size, ROUND_STEPS, 2), dtype)
+    history = jnp.zeros((ROUND_STEPS, 2, size), dtype)
     start = jnp.array(0), Round(state, blank, no, jnp.zeros(size, int), history)
-    return jax.lax.while_loop(lambda c: (c[0] < most) & ~jnp.all(c[1].done), body, start)[1]
+    _, run = jax.lax.while_loop(lambda c: (c[0] < most) & ~jnp.all(c[1].done), body, start)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), run)

@@ -2,6 +2,7 @@
 
 import platform
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -117,9 +118,9 @@ def _equal_shares(problem: Problem) -> RouteFlows:
 
 
 def _run_record(began: float) -> dict[str, Any]:
-    versions = {name: version(name) for name in ("diffsignal", "jax", "optax", "numpy", "scipy")}
+    versions = {name: sys.modules[name].__version__ for name in ("jax", "optax", "numpy", "scipy")}
     return {
-        "versions": versions | {"python": platform.python_version()},
+        "versions": versions | {"diffsignal": version("diffsignal"), "python": platform.python_version()},
         "device": jax.local_devices()[0].device_kind,
         "elapsed_s": {"solve": time.perf_counter() - began},
     }

@@ -34,7 +34,7 @@ def default_count(problem: Problem) -> int:
     if not problem.network.junctions:
         return 1  # Routing alone is convex.
     size = len(problem.route_set.arcs) + 10 * problem.network.n_arcs
-    return int(np.clip(2 ** np.floor(np.log2(6e5 / size)), 2, 256))
+    return int(np.clip(2 ** np.floor(np.log2(2e6 / size)), 2, 256))
 
 
 def from_plans(plans: Sequence[Plan], pool: Pool) -> Starts:

@@ -108,8 +108,11 @@ class Wave:
             self._state = self._restart()
         live, tolerance, pool = self.live, self._tolerance, self.pool
         target = np.maximum(tolerance * (0.5 if pool.grows else 1), 0.1 * self._outside[live])
-        steps = min(ROUND_STEPS, self._solver.max_steps - int(self.status.steps[live].max()))
-        result = self._batches.advance(take(self._state, live), target, steps)
+        age = int(self.status.steps[live].max())
+        # Short rounds waste little on stragglers, while starts are finishing thick and fast.
+        steps = ROUND_STEPS // 2 if len(live) > 64 and age else ROUND_STEPS
+        steps = min(steps, self._solver.max_steps - age)
+        result = self._batches.advance(take(self._state, live), target, age, steps)
         put(self._state, live, result.state)
         self._record(result)
 
