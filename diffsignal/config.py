@@ -15,7 +15,6 @@ from diffsignal.network.roads import Network
 from diffsignal.problem import Problem
 from diffsignal.settings import (
     CostWeights,
-    NonNegative,
     Positive,
     RouteMethod,
     SearchSettings,

@@ -61,8 +61,7 @@ class Problem:
     @cached_property
     def route_set(self) -> RouteSet:
         """The routes known before solving. With generated routes, each pair's quickest."""
-        least, shortest = self.graph.shortest(self.network.free_time_s)
-        self.graph.check_reachable(least)
+        _, shortest = self.graph.shortest(self.network.free_time_s)
         if self.routes == "efficient":
             return efficient_routes(self.graph, shortest)
         return all_routes(self.graph, shortest) if self.routes == "all" else shortest

@@ -5,7 +5,6 @@
 AequilibraE's time is its solve alone. diffsignal's is the whole command, compiled from scratch.
 """
 
-import os
 import sys
 import time
 import warnings
@@ -13,56 +12,48 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from aequilibrae.matrix import AequilibraeMatrix
+from aequilibrae.routing import Network
+from aequilibrae.traffic import TrafficAssignment, TrafficClass
+from aequilibrae.traffic.vdf import bpr
 from harness import city, command, print_machine, print_table, usable_cores
 
 import diffsignal as ds
 
-os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
-
 
 def aequilibrae(network, gap):
     """Seconds and total hours. The optimum is the equilibrium on marginal costs, also a BPR curve."""
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
-
     links, demand = network.links, network.demand
     node_ids, zone_ids = (np.array(part.ids, int) for part in (network.nodes, network.zones))
-    graph = Graph()
-    graph.network = pd.DataFrame(
-        {
-            "link_id": np.arange(1, network.n_links + 1),
-            "a_node": node_ids[links.tail],
-            "b_node": node_ids[links.head],
-            "direction": 1,
-            "capacity": links.capacity,
-            "time": np.maximum(links.free_time_s, 1e-6),  # It refuses zero.
-            "alpha": links.alpha * (links.beta + 1),
-            "beta": links.beta,
-        }
+    table = {
+        "link_id": np.arange(1, network.n_links + 1),
+        "a_node": node_ids[links.tail],
+        "b_node": node_ids[links.head],
+        "direction": 1,
+        "modes": "c",
+        "capacity": links.capacity,
+        "time": np.maximum(links.free_time_s, 1e-6),  # It refuses zero.
+        "alpha": links.alpha * (links.beta + 1),
+        "beta": links.beta,
+    }
+    trips = np.zeros((len(zone_ids),) * 2)
+    trips[demand.origin, demand.destination] = demand.volume
+    matrix = AequilibraeMatrix(index=zone_ids)
+    matrix["cars"] = trips
+    blocked = {"block_centroid_flows": bool(network.nodes.centroid.any())}
+    assignment = TrafficAssignment(
+        network=Network(pd.DataFrame(table), centroids=zone_ids),
+        classes=[TrafficClass(mode="c", cost="time", demand=matrix, graph_options=blocked)],
+        time_field="time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "alpha", "beta": "beta"},
+        algorithm="bfw",
     )
-    graph.prepare_graph(zone_ids)
-    graph.set_graph("time")
-    graph.set_blocked_centroid_flows(bool(network.nodes.centroid.any()))
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=len(zone_ids), matrix_names=["trips"], memory_only=True)
-    matrix.index[:] = zone_ids
-    matrix.matrices[:] = 0
-    matrix.matrices[demand.origin, demand.destination, 0] = demand.volume
-    matrix.computational_view(["trips"])
-
-    assignment = TrafficAssignment()
-    assignment.set_classes([TrafficClass("car", graph, matrix)])
-    assignment.set_vdf("BPR")
-    assignment.set_vdf_parameters({"alpha": "alpha", "beta": "beta"})
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("time")
-    assignment.set_algorithm("bfw")
-    assignment.set_cores(usable_cores())
-    assignment.max_iter, assignment.rgap_target = 100_000, gap
     began = time.perf_counter()
-    assignment.execute()
+    results = assignment.execute(max_iterations=100_000, rgap=gap, cores=usable_cores())
     seconds = time.perf_counter() - began
-    flow = assignment.results()["PCE_tot"].sort_index().to_numpy()
+    flow = results["PCE_tot"].sort_index().to_numpy()
     running_s = links.free_time_s * (1 + links.alpha * (flow / links.capacity) ** links.beta)
     return seconds, flow @ running_s / 3600
 

@@ -82,7 +82,7 @@ def timed(function):
 def per_start(problem):
     random = np.random.default_rng(0)
     contenders = {}
-    for tolerance in (1e-6, 1e-4, 5e-4):
+    for tolerance in (1e-6, 1e-4):
         ipopt = ipopt_solver(problem, tolerance)
         solver = ds.Solver(starts=1024, restarts=0, tolerance=tolerance)
         ds.solve(problem, solver)

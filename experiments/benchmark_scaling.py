@@ -1,6 +1,6 @@
 """How time and memory grow with the network and with the starts, and what restarts gain.
 
-    python experiments/benchmark_scaling.py DATA
+python experiments/benchmark_scaling.py DATA
 """
 
 import sys
@@ -27,18 +27,33 @@ def by_size():
             cold, cached = command(*case, cache=folder), command(*case, cache=folder)
         times = cold.seconds, cached.seconds, cached.summary["elapsed_s"]["solve"]
         sizes = (f"{size:,}" for size in (network.n_links, network.n_pairs, length))
-        yield factor, *sizes, *(f"{t:.1f}" for t in times), f"{cold.peak_gib:.2f}", cold.summary["converged"]
+        yield (
+            factor,
+            *sizes,
+            *(f"{t:.1f}" for t in times),
+            f"{cold.peak_gib:.2f}",
+            cold.summary["converged"],
+        )
 
 
 def by_starts(data):
     for starts in (1, 16, 256):
         run = command(*city(data, "Anaheim"), f"solver.starts={starts}")
-        yield starts, f"{run.summary['total_travel_time_h']:,.4f}", f"{run.seconds:.0f}", f"{run.peak_gib:.2f}"
+        yield (
+            starts,
+            f"{run.summary['total_travel_time_h']:,.4f}",
+            f"{run.seconds:.0f}",
+            f"{run.peak_gib:.2f}",
+        )
 
 
 def by_strategy():
     problem = ds.Problem(grid(10, pairs=400, load=15))
-    for label, starts, restarts in [("1 start", 1, 0), ("64 fresh", 64, 0), ("32 fresh, 32 restarts", 64, 32)]:
+    for label, starts, restarts in [
+        ("1 start", 1, 0),
+        ("64 fresh", 64, 0),
+        ("32 fresh, 32 restarts", 64, 32),
+    ]:
         solvers = [ds.Solver(starts=starts, restarts=restarts, seed=seed) for seed in range(5)]
         hours = [ds.solve(problem, solver).total_travel_time_h for solver in solvers]
         yield label, *(f"{summary(hours):.3f}" for summary in (np.min, np.mean, np.max))
@@ -47,6 +62,11 @@ def by_strategy():
 if __name__ == "__main__":
     print_machine()
     sizes = ["Size", "Links", "Pairs", "Links on shortest routes"]
-    print_table([*sizes, "Cold, s", "Cached, s", "Its solve, s", "Peak GiB", "Converged"], by_size())
-    print_table(["Starts on Anaheim", "Hours", "Seconds", "Peak GiB"], by_starts(Path(sys.argv[1]).resolve()))
+    print_table(
+        [*sizes, "Cold, s", "Cached, s", "Its solve, s", "Peak GiB", "Converged"], by_size()
+    )
+    print_table(
+        ["Starts on Anaheim", "Hours", "Seconds", "Peak GiB"],
+        by_starts(Path(sys.argv[1]).resolve()),
+    )
     print_table(["Light 10 x 10 grid, 5 seeds", "Best, h", "Mean, h", "Worst, h"], by_strategy())

@@ -11,7 +11,9 @@ import pytest
 from hypothesis import settings
 from jaxtyping import install_import_hook
 
-with install_import_hook(["diffsignal.model.timing", "diffsignal.model.loading"], "beartype.beartype"):
+with install_import_hook(
+    ["diffsignal.model.timing", "diffsignal.model.loading"], "beartype.beartype"
+):
     import diffsignal as ds
 
 from diffsignal.cli import main

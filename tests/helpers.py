@@ -28,7 +28,12 @@ def diamond(seed, load=1.0, **options):
         free_time_s=random.uniform(10, 60, 6),
         capacity=random.uniform(1200, 2400, 6),
         demand=[(1, 5, load * random.uniform(300, 900)), (3, 5, load * random.uniform(100, 500))],
-        signals=[(1, "A", 1, flows[0]), (4, "A", 2, flows[1]), (3, "B", 1, flows[2]), (5, "B", 2, flows[3])],
+        signals=[
+            (1, "A", 1, flows[0]),
+            (4, "A", 2, flows[1]),
+            (3, "B", 1, flows[2]),
+            (5, "B", 2, flows[3]),
+        ],
         **options,
     )
 

@@ -22,7 +22,9 @@ def test_the_files_alone_reproduce_the_total(cli):
     assert (code, "Total travel time" in out, err) == (0, True, f"Wrote {RUN}\n")
     total_s = 3600 * summary(RUN)["total_travel_time_h"]
     links, routes = rows(RUN / "links.csv"), rows(RUN / "routes.csv")
-    by_link = sum(float(r["flow"]) * (float(r["running_time_s"]) + float(r["delay_s"])) for r in links)
+    by_link = sum(
+        float(r["flow"]) * (float(r["running_time_s"]) + float(r["delay_s"])) for r in links
+    )
     by_route = sum(float(r["flow"]) * float(r["travel_time_s"]) for r in routes)
     assert [by_link, by_route] == pytest.approx([total_s, total_s], rel=1e-12)
     assert sum(float(r["flow"]) for r in routes) == pytest.approx(1200, rel=1e-12)
@@ -96,7 +98,16 @@ def test_a_failed_run_says_why_and_leaves_the_last_one(cli, setting, code, messa
 def test_stopping_early_warns_or_exits_with_4(cli):
     code, _, err = cli("train", *TOY, "solver.max_steps=1")
     assert (code, "stopped early" in err, summary(RUN)["converged"]) == (0, True, False)
-    assert cli("train", *TOY, "solver.max_steps=1", "network.demand_scale=2.69", "signals.green_share=[0.6,0.8]")[0] == 4
+    assert (
+        cli(
+            "train",
+            *TOY,
+            "solver.max_steps=1",
+            "network.demand_scale=2.69",
+            "signals.green_share=[0.6,0.8]",
+        )[0]
+        == 4
+    )
 
 
 def test_a_failure_while_writing_leaves_the_last_run(cli, monkeypatch):
@@ -144,9 +155,14 @@ def test_save_and_load_keep_everything(tmp_path):
     loaded = ds.load(tmp_path)
     assert loaded.problem.network.junctions == solution.problem.network.junctions
     assert (loaded.total_travel_time_h, loaded.converged) == (solution.total_travel_time_h, True)
-    np.testing.assert_array_equal(loaded.starts.plan(3).flows.total, solution.starts.plan(3).flows.total)
+    np.testing.assert_array_equal(
+        loaded.starts.plan(3).flows.total, solution.starts.plan(3).flows.total
+    )
     np.testing.assert_array_equal(loaded.starts.history[3], solution.starts.history[3])
-    assert ds.train(ds.load_config(tmp_path / "config.yaml")).total_travel_time_h == solution.total_travel_time_h
+    assert (
+        ds.train(ds.load_config(tmp_path / "config.yaml")).total_travel_time_h
+        == solution.total_travel_time_h
+    )
 
 
 def test_drafted_signals_can_be_solved(cli):

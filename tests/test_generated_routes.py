@@ -65,7 +65,9 @@ def test_a_saved_plan_is_a_start():
 
 
 def test_restarts_beat_fresh_starts_on_a_light_grid():
-    starts = ds.solve(ds.Problem(grid(10, pairs=400, load=15)), ds.Solver(starts=32, tolerance=1e-4)).starts
+    starts = ds.solve(
+        ds.Problem(grid(10, pairs=400, load=15)), ds.Solver(starts=32, tolerance=1e-4)
+    ).starts
     hours = starts.total_travel_time_h
     assert hours[starts.restarted].min() < hours[~starts.restarted].min() * (1 - 1e-4)
 

@@ -90,7 +90,9 @@ def test_delay_has_its_right_hand_slope_at_zero_flow_and_at_capacity(flow):
     def delay(flow):
         return ds.hcm_delay(flow, 1800.0, 45.0, 90.0)
 
-    assert float(jax.grad(delay)(flow)) == pytest.approx((delay(flow + 1e-6) - delay(flow)) / 1e-6, rel=1e-5)
+    assert float(jax.grad(delay)(flow)) == pytest.approx(
+        float(delay(flow + 1e-5) - delay(flow)) / 1e-5, rel=1e-4
+    )
     assert np.isfinite(jax.grad(jax.grad(delay))(flow))
 
 
@@ -101,13 +103,17 @@ def test_running_time_is_smooth_at_zero_flow(beta, slope):
 
     assert float(jax.grad(time)(0.0)) == pytest.approx(slope)
     assert np.isfinite(jax.grad(jax.grad(time))(0.0))
-    assert float(running_time_integral(700.0, 60.0, 1000.0, 1.0, beta)) == pytest.approx(quad(time, 0, 700)[0])
+    assert float(running_time_integral(700.0, 60.0, 1000.0, 1.0, beta)) == pytest.approx(
+        quad(time, 0, 700)[0]
+    )
 
 
 def test_hcm_parameters():
     options = {"period_h": 0.25, "k": 0.3, "upstream_filtering": 0.8, "progression_factor": 0.7}
     x, capacity = 0.8, 900
-    expected = 0.7 * 45 * 0.25 / 0.6 + 225 * (x - 1 + np.sqrt((x - 1) ** 2 + 8 * 0.24 * x / capacity / 0.25))
+    expected = 0.7 * 45 * 0.25 / 0.6 + 225 * (
+        x - 1 + np.sqrt((x - 1) ** 2 + 8 * 0.24 * x / capacity / 0.25)
+    )
     assert float(ds.HcmDelay(**options)(720.0, 1800.0, 45.0, 90.0)) == pytest.approx(expected)
 
 

@@ -123,7 +123,9 @@ def test_gmns_lanes_units_two_way_links_uses_and_vdf_columns(toy_folder):
     assert links.ids == ("a b", "c", "a b_rev") and links.tail.tolist() == [0, 1, 1]
     np.testing.assert_allclose(links.free_time_s, [120, 90, 120])
     assert (links.capacity.tolist(), links.beta.tolist()) == ([1800, 1000, 1800], [4, 2, 4])
-    assert ds.load_network(toy_folder, length_unit="m").links.free_time_s[0] == pytest.approx(120 / 0.3048)
+    assert ds.load_network(toy_folder, length_unit="m").links.free_time_s[0] == pytest.approx(
+        120 / 0.3048
+    )
 
 
 def test_missing_units_are_assumed_aloud(toy_folder):

@@ -23,7 +23,11 @@ def test_sioux_falls_has_210_efficient_routes_in_any_unit(sioux_falls, unit):
 
 def test_the_shortest_route_is_kept_though_its_zero_time_link_is_a_tie():
     network = ds.build_network(
-        from_node=[1, 2, 1], to_node=[2, 3, 3], free_time_s=[0, 5, 9], capacity=1, demand=[(1, 3, 1)]
+        from_node=[1, 2, 1],
+        to_node=[2, 3, 3],
+        free_time_s=[0, 5, 9],
+        capacity=1,
+        demand=[(1, 3, 1)],
     )
     assert listed(ds.Problem(network, routes="efficient").route_set) == {(0, (0, 1)), (0, (2,))}
 

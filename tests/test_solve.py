@@ -19,7 +19,9 @@ def test_multi_start_finds_both_toy_optima():
     assert [3600 * hours for hours, _ in optima] == pytest.approx([78649, 86121], abs=1)
 
 
-@pytest.mark.parametrize(("demand", "seconds"), [(1000, 176446.3), (1500, 310056.6), (2000, 556759.6)])
+@pytest.mark.parametrize(
+    ("demand", "seconds"), [(1000, 176446.3), (1500, 310056.6), (2000, 556759.6)]
+)
 def test_small_network_optima(demand, seconds):
     solution = ds.solve(small(demand), ds.Solver(starts=32))
     assert solution.converged
@@ -29,7 +31,9 @@ def test_small_network_optima(demand, seconds):
 def test_a_binding_saturation_limit_holds():
     solution = ds.solve(small(2000, max_saturation=0.64), ds.Solver(starts=32))
     plan = solution.plan
-    _, worst = reference_times(solution.problem.network, solution.measures.flow, plan.cycle_s, plan.green_s)
+    _, worst = reference_times(
+        solution.problem.network, solution.measures.flow, plan.cycle_s, plan.green_s
+    )
     assert solution.converged and 0.6399 < worst <= 0.64
     assert 3600 * solution.total_travel_time_h == pytest.approx(557302.4, rel=1e-5)
 
@@ -49,7 +53,9 @@ def test_infeasible_demand_is_proven(sioux_falls):
 
 
 def test_a_seed_repeats_a_run_and_another_changes_it():
-    first, again, other = (ds.solve(small(), ds.Solver(starts=32, seed=s)).starts for s in (1, 1, 2))
+    first, again, other = (
+        ds.solve(small(), ds.Solver(starts=32, seed=s)).starts for s in (1, 1, 2)
+    )
     np.testing.assert_array_equal(first.green_s, again.green_s)
     assert not np.array_equal(first.green_s, other.green_s)
 
@@ -78,7 +84,9 @@ ADAM = optax.chain(optax.clip(1.0), optax.adam(0.1, b2=0.9))
 @pytest.mark.parametrize("optimizer", ["default", ADAM, "lbfgs"], ids=["default", "chain", "lbfgs"])
 def test_a_supplied_start_leaves_its_bound(optimizer):
     problem = toy(1600, max_saturation=None, green_share=[0.6, 0.8])
-    solver = ds.Solver(optimizer=optimizer, initial_plans=[problem.plan(0.6)], starts=1, max_steps=400)
+    solver = ds.Solver(
+        optimizer=optimizer, initial_plans=[problem.plan(0.6)], starts=1, max_steps=400
+    )
     assert ds.solve(problem, solver).plan.green_s[0] == pytest.approx(72, abs=0.1)
 
 

@@ -11,7 +11,7 @@ from diffsignal.errors import InputError, import_extra, some, warn
 from diffsignal.io import tntp
 from diffsignal.io.ids import IdIndex
 from diffsignal.io.tables import MissingColumnsError, Table, body, heads, read_table, read_text
-from diffsignal.network.roads import MAX_PAIRS, Demand, Links, Zones, zones_at_nodes
+from diffsignal.network.roads import MAX_PAIRS, Demand, Links, Network, Zones, zones_at_nodes
 
 _LONG = ("o_zone_id", "d_zone_id", "volume")
 _ALIASES = {
@@ -30,6 +30,13 @@ class Trips:
     volume: Floats
     where: Callable[[int], str]
     declared_zones: int | None = None
+
+    def where_is(self, network: Network, pair: int) -> str:
+        zones, demand = IdIndex(network.zones.ids), network.demand
+        leaves = zones.find(self.origin) == demand.origin[pair]
+        return self.where(
+            int(np.argmax(leaves & (zones.find(self.destination) == demand.destination[pair])))
+        )
 
 
 def read_trips(path: Path) -> Trips:

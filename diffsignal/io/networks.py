@@ -13,6 +13,7 @@ from diffsignal.io.signal_table import read_signal_table
 from diffsignal.io.tables import find_file
 from diffsignal.network.roads import Links, Network, Nodes
 from diffsignal.network.signalise import signalise
+from diffsignal.routes.graph import Graph
 
 BUNDLED = ("toy", "small", "siouxfalls")
 _BUNDLED_FOLDER = Path(__file__).parent.parent / "networks"
@@ -45,11 +46,12 @@ def load_network(
             raise InputError(f"{source} holds its own signals and demand, so neither can be set.")
         return read_archive(source, "network", Network).scaled(demand_scale)
     if net_path := _tntp_net(source):
-        network = _load_tntp(net_path, demand, time_unit_s)
+        network, trips = _load_tntp(net_path, demand, time_unit_s)
     else:
-        network = _load_gmns(source, demand, length_unit)
+        network, trips = _load_gmns(source, demand, length_unit)
     if signal_path := Path(signals) if signals else find_file(source, "signals.csv"):
         network = signalise(network, read_signal_table(signal_path, network.links))
+    Graph(network).check_reachable(lambda pair: trips.where_is(network, pair))
     network = network.scaled(demand_scale)
     if inside := network.demand.intrazonal:
         warn(f"{inside:,.6g} veh/h are intrazonal. They are reported, but not routed.")
@@ -86,15 +88,17 @@ def _trips(given: str | Path | None, folder: Path) -> Trips:
     return read_trips(Path(path))
 
 
-def _load_gmns(folder: Path, demand: str | Path | None, length_unit: str | None) -> Network:
+def _load_gmns(
+    folder: Path, demand: str | Path | None, length_unit: str | None
+) -> tuple[Network, Trips]:
     trips = _trips(demand, folder)
     roads = gmns.read_roads(folder, length_unit)
     zones, nodes_of = gmns.zones_of(roads, {*trips.origin, *trips.destination})
     placed = place(trips, zones, nodes_of, roads.links)
-    return Network(roads.nodes, roads.links, *placed, crs=roads.crs)
+    return Network(roads.nodes, roads.links, *placed, crs=roads.crs), trips
 
 
-def _load_tntp(path: Path, demand: str | Path | None, time_unit_s: float) -> Network:
+def _load_tntp(path: Path, demand: str | Path | None, time_unit_s: float) -> tuple[Network, Trips]:
     nodes, links, n_zones = tntp.read_roads(path, time_unit_s)
     trips = _trips(demand, path.parent)
     if n_zones and trips.declared_zones and n_zones != trips.declared_zones:
@@ -106,4 +110,4 @@ def _load_tntp(path: Path, demand: str | Path | None, time_unit_s: float) -> Net
     if n_zones and nodes.ids[0] == "1":  # Otherwise the ids do not tell which nodes are zones.
         zones = [n for n in zones if nodes.ids[n].isdecimal() and int(nodes.ids[n]) <= n_zones]
     index = IdIndex(nodes.ids[node] for node in zones)
-    return Network(nodes, links, *place(trips, index, [[node] for node in zones], links))
+    return Network(nodes, links, *place(trips, index, [[node] for node in zones], links)), trips

@@ -4,10 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Int
 
 from diffsignal.arrays import Ints
+from diffsignal.model.types import Array
 
 _TRUSTED = "promise_in_bounds"
 
@@ -15,7 +15,7 @@ _TRUSTED = "promise_in_bounds"
 class Index(eqx.Module):
     """Maps each item to one of `size` targets. The identity map costs nothing."""
 
-    target: Int[Array | np.ndarray, " item"] | None
+    target: Int[Array, " item"] | None
     size: int = eqx.field(static=True)
 
     @staticmethod

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from diffsignal.arrays import Floats, Ints, argmin_by
 from diffsignal.model.index import Index
+from diffsignal.model.types import Array
 from diffsignal.routes.routeset import RouteSet
 
 

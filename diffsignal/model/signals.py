@@ -6,7 +6,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
@@ -14,6 +13,7 @@ from diffsignal.arrays import Ints
 from diffsignal.model.costs import DelayFunction, gap_acceptance_factor, uniform_delay
 from diffsignal.model.index import Index
 from diffsignal.model.timing import Timing
+from diffsignal.model.types import Array
 from diffsignal.network.roads import Network
 
 PerGroup = Float[Array, " group"]

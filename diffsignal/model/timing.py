@@ -8,8 +8,9 @@ Phases are padded to a rectangle of (phase, junction).
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float
+
+from diffsignal.model.types import Array
 
 TINY = 1e-30
 """Keeps a divisor off zero, in float32 too."""

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
 from diffsignal.model.costs import running_time
 from diffsignal.model.loading import Loading
 from diffsignal.model.signals import Queues, Signals
 from diffsignal.model.timing import Timing, TimingLimits
+from diffsignal.model.types import Array
 
 PerArc = Float[Array, " arc"]
 Scalar = Float[Array, ""]

@@ -9,6 +9,7 @@ from diffsignal.arrays import Floats
 from diffsignal.errors import InputError
 from diffsignal.network.roads import Demand, Links, Network, Nodes, check_links, zones_at_nodes
 from diffsignal.network.signalise import SignalRow, signalise
+from diffsignal.routes.graph import Graph
 
 Id = int | str
 
@@ -84,4 +85,6 @@ def build_network(
         SignalRow(f"signals[{i}]", find(link_index, link, "link in signals"), str(j), str(p), flow)
         for i, (link, j, p, flow) in enumerate(signals)
     ]
-    return signalise(Network(Nodes(node_ids, xy, centroid), links, zones, pairs), rows)
+    network = signalise(Network(Nodes(node_ids, xy, centroid), links, zones, pairs), rows)
+    Graph(network).check_reachable(lambda _: "demand")
+    return network

@@ -4,11 +4,11 @@ A plain node is one vertex. A centroid is two, so that no path passes through it
 turns are modelled each link ends in a vertex of its own, and the turns join those.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from diffsignal.arrays import Floats, Ints, argmin_by, offsets_of
 from diffsignal.errors import InputError, some
@@ -73,7 +73,7 @@ class Graph:
         for origins, pairs, row in self._batches():
             # Where trips are short, most of the network need not be searched.
             radius = beating[pairs].max() * (1 + 1e-6)
-            for limit in (radius if radius < np.inf else 1.5 * furthest or np.inf, np.inf):
+            for limit in (radius if 0 < radius < np.inf else 1.5 * furthest or np.inf, np.inf):
                 distance, previous = dijkstra(matrix, True, origins, True, limit=limit)
                 least[pairs] = distance[row, self.sink[pairs]]
                 if np.isfinite(least[pairs]).all():
@@ -84,14 +84,22 @@ class Graph:
         found.append(fixed.take(np.flatnonzero(least[fixed.pair] < beating[fixed.pair])))
         return least, RouteSet.join(found)
 
-    def check_reachable(self, least: Floats) -> None:
-        stranded = np.flatnonzero(np.isinf(least))
+    def check_reachable(self, where: Callable[[int], str]) -> None:
+        """Refuse demand that has no route. `where` names a pair's place in the input."""
+        network, hops = self.network, np.ones(self.network.n_arcs)
+        # Nearly every pair is joined through the best connected part, which two searches show.
+        _, part = connected_components(self._matrix(hops)[0], connection="strong")
+        hub = int(np.argmax(part == np.bincount(part).argmax()))
+        via_hub = self.distances(hops, hub, backwards=True)[self.source]
+        if np.isfinite(via_hub + self.distances(hops, hub)[self.sink]).all():
+            return
+        stranded = np.flatnonzero(np.isinf(self.shortest(hops, 0.0)[0]))
         if len(stranded):
-            network = self.network
             raise InputError(
-                f"Unreachable OD pairs, with {network.demand.volume[stranded].sum():g} veh/h: "
-                f"{some(network.pair_name(pair) for pair in stranded)}. Check the links' "
-                "directions and allowed uses, banned turns and centroids, or remove this demand."
+                f"{where(stranded[0])}: unreachable OD pair: "
+                f"{some(network.pair_name(pair) for pair in stranded)} "
+                f"({network.demand.volume[stranded].sum():g} veh/h). Check the links' directions "
+                "and allowed uses, banned turns and centroids, or remove this demand."
             )
 
     def _matrix(self, arc_cost: Floats) -> tuple[csr_array, Ints]:

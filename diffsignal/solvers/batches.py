@@ -13,7 +13,7 @@ from diffsignal.model.traffic import Controls, Model
 from diffsignal.solvers.descent import Method, Multipliers, Round, State, advance, begin
 
 # A batch has about this many cells: few enough for a core's cache, or enough to fill a GPU.
-_CPU_CELLS, _CPU_STARTS = 100_000, 32
+_CPU_CELLS, _CPU_STARTS = 100_000, 64
 _GPU_CELLS, _GPU_STARTS = 50_000_000, 1024
 
 

@@ -100,7 +100,9 @@ def merit(model: Model, held: Multipliers, flow: Array, timing: Timing) -> tuple
     return cost + jnp.sum((price**2 - held.price**2) / (2 * weight)), (cost, traffic, price)
 
 
-def _step(method: Method, model: Model, age: Array, count: Array, run: Round, tolerance: Array) -> Round:
+def _step(
+    method: Method, model: Model, age: Array, count: Array, run: Round, tolerance: Array
+) -> Round:
     """One step of one start. `count` is the same for all, so branches on it survive vmap."""
     loading, state, held = model.loading, run.state, run.state.multipliers
     decode = partial(method.parameterisation.decode, model)
@@ -255,7 +257,9 @@ def begin(method: Method, model: Model, controls: Controls, multipliers: Multipl
 
 
 @partial(jax.jit, static_argnums=0)
-def advance(method: Method, model: Model, state: State, tolerance: Array, age: Array, most: Array) -> Round:
+def advance(
+    method: Method, model: Model, state: State, tolerance: Array, age: Array, most: Array
+) -> Round:
     """Step a batch that is `age` steps old until all are within tolerance, or `most` more."""
 
     def body(carry: tuple[Array, Round]) -> tuple[Array, Round]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from diffsignal.arrays import Ints, sum_by
+from diffsignal.arrays import Ints
 from diffsignal.model.limits import frozen
 from diffsignal.network.roads import Demand
 from diffsignal.plan import Plan, RouteFlows

@@ -17,7 +17,6 @@ import numpy as np
 from diffsignal.arrays import sum_by
 from diffsignal.errors import InfeasibleError, InputError
 from diffsignal.measure import measure
-from diffsignal.model.limits import timing_of
 from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
 from diffsignal.solution import Solution
@@ -120,7 +119,8 @@ def _equal_shares(problem: Problem) -> RouteFlows:
 def _run_record(began: float) -> dict[str, Any]:
     versions = {name: sys.modules[name].__version__ for name in ("jax", "optax", "numpy", "scipy")}
     return {
-        "versions": versions | {"diffsignal": version("diffsignal"), "python": platform.python_version()},
+        "versions": versions
+        | {"diffsignal": version("diffsignal"), "python": platform.python_version()},
         "device": jax.local_devices()[0].device_kind,
         "elapsed_s": {"solve": time.perf_counter() - began},
     }

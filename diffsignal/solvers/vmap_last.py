@@ -66,7 +66,9 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
         return _evaluate(params.get("jaxpr") or params["call_jaxpr"], inputs, size)
 
     def bind(*arrays: Any, **changes: Any) -> list[Any]:
-        result = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(params | changes))
+        result = equation.primitive.bind(
+            *arrays, **equation.primitive.get_bind_params(params | changes)
+        )
         return result if equation.primitive.multiple_results else [result]
 
     arrays = [value.array for value in inputs]

@@ -110,7 +110,7 @@ class Wave:
         target = np.maximum(tolerance * (0.5 if pool.grows else 1), 0.1 * self._outside[live])
         age = int(self.status.steps[live].max())
         # Short rounds waste little on stragglers, while starts are finishing thick and fast.
-        steps = ROUND_STEPS // 2 if len(live) > 64 and age else ROUND_STEPS
+        steps = ROUND_STEPS // 2 if len(live) > 64 and age >= 2 * ROUND_STEPS else ROUND_STEPS
         steps = min(steps, self._solver.max_steps - age)
         result = self._batches.advance(take(self._state, live), target, age, steps)
         put(self._state, live, result.state)
