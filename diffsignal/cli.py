@@ -1,23 +1,29 @@
 """The `diffsignal` command. Only this module changes global JAX settings."""
 
 import argparse
+import gc
 import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from diffsignal import run, terminal
 from diffsignal.config import Config, load_config, parse_override
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
 from diffsignal.io import results
+from diffsignal.io.geojson import save_geojson
 from diffsignal.io.networks import load_roads
 from diffsignal.io.plans import load_plan
 from diffsignal.io.signal_table import write_signal_table
+from diffsignal.io.writing import staged
 from diffsignal.network.draft import draft_signals
+from diffsignal.report import figures, save_report
 from diffsignal.solution import Solution
 from diffsignal.solvers.solve import evaluate
+from diffsignal.sweeps import sweep
 
 BAD_INPUT, INFEASIBLE, NOT_FOUND, INTERRUPTED = 2, 3, 4, 130
 
@@ -25,6 +31,7 @@ BAD_INPUT, INFEASIBLE, NOT_FOUND, INTERRUPTED = 2, 3, 4, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
     use_compilation_cache()
+    gc.freeze()  # Otherwise every collection during tracing walks all that has been imported.
     with warnings.catch_warnings():
         warnings.simplefilter("default", InputWarning)
         warnings.showwarning = lambda message, *_, **__: _warn(str(message))
@@ -72,6 +79,14 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("train", _train, "find the best timings and routes", folder)
     costing = add("evaluate", _evaluate, "cost a saved or edited plan", folder)
     costing.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
+    many = add("sweep", _sweep, "run every combination of the values under `sweep`", folder)
+    spread = many.add_mutually_exclusive_group()
+    spread.add_argument("--workers", type=int, default=1, help="local processes (default: 1)")
+    spread.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler")
+    report = commands.add_parser("report", help="write DIR/report.html and DIR/network.geojson")
+    report.set_defaults(command=_report)
+    report.add_argument("folder", type=Path, metavar="DIR", help="a saved run")
+    report.add_argument("--figures", choices=["png", "svg"], help="also write DIR/figures/")
     draft = add(
         "draft-signals",
         _draft,
@@ -141,6 +156,35 @@ def _evaluate(options: argparse.Namespace) -> int:
     if not solution.feasible:
         _warn(f"The plan is overloaded, with a saturation of {solution.max_saturation:.3f}.")
     return _publish(solution, folder, config)
+
+
+def _sweep(options: argparse.Namespace) -> int:
+    config, folder = _config(options), _out(options)
+    with terminal.progress_bar("cases") as update:
+        rows = sweep(
+            config,
+            out=folder,
+            workers=options.workers,
+            scheduler=options.scheduler,
+            progress=lambda done, total: update(done, total, ""),
+        )
+    terminal.print_sweep(rows, list(config.sweep))
+    terminal.say(f"Wrote {folder / 'results.csv'}")
+    return 0
+
+
+def _report(options: argparse.Namespace) -> int:
+    folder = options.folder
+    solution = results.load(folder)
+    save_report(solution, folder / "report.html", f"Signal plan: {folder.resolve().name}")
+    if options.figures:
+        with staged(folder / "figures") as stage:
+            for name, figure in figures(solution).items():
+                figure.savefig(stage / f"{name}.{options.figures}", dpi=150)
+    if not np.isnan(solution.problem.network.nodes.xy).all():
+        save_geojson(solution, folder / "network.geojson")
+    terminal.out.print(str(folder / "report.html"), soft_wrap=True)
+    return 0
 
 
 def _draft(options: argparse.Namespace) -> int:

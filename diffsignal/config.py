@@ -59,6 +59,12 @@ class Config(Settings):
     routes: RoutesSection = RoutesSection()
     cost: CostWeights = CostWeights()
     solver: SolverSection = SolverSection()
+    sweep: dict[str, list[Any]] = Field(default_factory=dict)
+
+    @field_validator("sweep", mode="before")
+    @classmethod
+    def _may_be_empty(cls, section: Any) -> Any:
+        return {} if section is None else section
 
     def with_values(self, values: Mapping[str, Any]) -> "Config":
         """A copy with dotted keys set. Paths among them are relative to the working folder."""
@@ -82,6 +88,8 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
             section, leaf = key.split(".")
             if isinstance(values.get(section), dict) and leaf in values[section]:
                 values[section][leaf] = anchored(key, values[section][leaf], path.parent)
+            if isinstance(values.get("sweep"), dict) and key in values["sweep"]:
+                values["sweep"][key] = anchored(key, values["sweep"][key], path.parent)
         values = _with_values(values, overrides or {})
         return Config(**{str(key): value for key, value in values.items()})
     except InputError as error:
@@ -90,11 +98,25 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
 
 def anchored(key: str, value: Any, folder: Path) -> Any:
     """The value, made absolute if the key holds a path."""
+    key = key.removeprefix("sweep.")
+    if key in PATH_KEYS and isinstance(value, list):
+        return [anchored(key, item, folder) for item in value]
     if key not in PATH_KEYS or not isinstance(value, str | Path | int) or value == "":
         return value
     if key == "network.path" and value in BUNDLED and not (folder / str(value)).is_dir():
         return value
     return str((folder / Path(str(value)).expanduser()).resolve())
+
+
+def check_key(key: str) -> None:
+    """Refuse a dotted key that no config has."""
+    section: Any = Config
+    for part in key.split("."):
+        if not (isinstance(section, type) and issubclass(section, Settings)):
+            return  # Below here the names are the user's own, such as junction ids.
+        if part not in section.model_fields:
+            raise InputError(f"{key}: {section.unknown(part)}")
+        section = section.model_fields[part].annotation
 
 
 def parse_override(text: str) -> tuple[str, Any]:

@@ -1,6 +1,7 @@
 """The model's figures for given flows and timings, as NumPy arrays."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,12 +43,12 @@ def _measure(model: Model, flow: Array, timing: Timing) -> tuple[Array, ...]:
     queues = traffic.queues
     totals = jnp.stack([traffic.total_travel_time, cost]) / 3600
     on_arcs = flow, traffic.running_time_s, model.signals.on_arcs(queues.delay_s), price
-    return *on_arcs, queues.flow, queues.saturation, queues.delay_s, totals
+    return *on_arcs, queues.flow, queues.saturation, queues.delay_s, *totals
 
 
 def measure(problem: Problem, flow: Floats, plan: Plan) -> Measures:
     """The figures for these arc flows under the plan's timings."""
     with jax.enable_x64(True):
         values = _measure(problem.without_routes, flow, timing_of(plan, problem.limits))
-    *arrays, totals = map(np.array, values)
-    return Measures(*arrays, *totals.tolist())
+    columns: list[Any] = [np.array(value) if value.ndim else float(value) for value in values]
+    return Measures(*columns)

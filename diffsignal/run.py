@@ -21,7 +21,7 @@ def problem_of(config: Config) -> Problem:
 def solver_of(config: Config, problem: Problem) -> Solver:
     settings = dict(config.solver)
     path = settings.pop("initial_plan")
-    return Solver(**settings, initial_plans=[load_plan(path, problem)] if path else [])
+    return Solver(**settings, initial_plans=(load_plan(path, problem),) if path else ())
 
 
 def train(config: Config, progress: Callable[[Progress], None] = lambda _: None) -> Solution:

@@ -58,6 +58,11 @@ class Settings(BaseModel):
     def replace(self, **changes: Any) -> Any:
         return type(self)(**{**dict(self), **changes})
 
+    @classmethod
+    def unknown(cls, key: str) -> str:
+        (nearest,) = difflib.get_close_matches(key, cls.model_fields, 1, 0)
+        return f"unknown key '{key}'. Did you mean '{nearest}'?"
+
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
@@ -65,8 +70,7 @@ class Settings(BaseModel):
             return {}
         for key in values if isinstance(values, dict) else ():
             if key not in cls.model_fields:
-                nearest = difflib.get_close_matches(str(key), cls.model_fields, 1, 0)
-                raise ValueError(f"unknown key '{key}'. Did you mean '{nearest[0]}'?")
+                raise ValueError(cls.unknown(str(key)))
         return values
 
     @field_validator("cycle_s", "green_share", check_fields=False)

@@ -1,6 +1,6 @@
 """What a solve or an evaluation returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,6 @@ from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
 from diffsignal.routes.routeset import RouteSet
 from diffsignal.settings import SearchSettings
-from diffsignal.solvers.descent import SATURATION_ROUNDING
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +33,8 @@ class StartResults:
     automated: csr_array
     """Flows on `routes`."""
     human: csr_array
-    history: Sequence[Floats] = ()
-    """On request, for each start, a row of (objective in hours, gap) for each step."""
+    history: Floats
+    """Rows of (start, step, objective in hours, gap): every step on request, or else a few."""
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -97,7 +96,7 @@ class Solution:
     @property
     def feasible(self) -> bool:
         limit = self.problem.signals.max_saturation or np.inf
-        within = self.max_saturation <= limit * (1 + 2 * SATURATION_ROUNDING)
+        within = self.max_saturation <= limit * (1 + 1e-12)
         return bool(within and np.isfinite(self.objective_h))
 
     def __repr__(self) -> str:

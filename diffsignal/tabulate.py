@@ -1,10 +1,11 @@
 """A solution as tables: dictionaries of columns, with ids as the input wrote them."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from diffsignal.arrays import Floats, min_by, sum_by
+from diffsignal.arrays import Floats, Ints, min_by, sum_by
 from diffsignal.solution import Solution
 
 Columns = dict[str, Any]
@@ -28,6 +29,24 @@ def timings(solution: Solution) -> Columns:
         "cycle_s": solution.plan.cycle_s[network.phase_junction],
         "green_s": solution.plan.green_s,
     }
+
+
+def junctions(solution: Solution) -> Columns:
+    """`green_s` holds a list for each junction."""
+    network, plan = solution.problem.network, solution.plan
+    owner, size = solution.problem.lane_groups.group_junction.positions, len(network.junctions)
+    ends = np.cumsum([len(junction.phases) for junction in network.junctions], dtype=int)
+    return {
+        "junction_id": [junction.id for junction in network.junctions],
+        "cycle_s": plan.cycle_s.tolist(),
+        "green_s": [greens.tolist() for greens in np.split(plan.green_s, ends)[:-1]],
+        "saturation": (-min_by(owner, -solution.measures.group_saturation, size)).tolist(),
+    }
+
+
+def fullest(junctions: Columns, count: int) -> Ints:
+    """The rows of the most saturated junctions, in their own order."""
+    return np.sort(np.argsort(np.negative(junctions["saturation"]), kind="stable")[:count])
 
 
 def links(solution: Solution) -> Columns:
@@ -81,7 +100,7 @@ def routes(solution: Solution) -> Columns:
         "origin": zones[demand.origin[taken.pair]].tolist(),
         "destination": zones[demand.destination[taken.pair]].tolist(),
         "class": np.where(human, "human", "automated").tolist(),
-        "link_ids": [names[start:end] for start, end in zip(ends, ends[1:], strict=False)],
+        "link_ids": [names[start:end] for start, end in itertools.pairwise(ends)],
         "flow": flow,
         "share": flow / np.bincount(od, demand.volume)[od[taken.pair]],
         "travel_time_s": taken.costs(solution.measures.time_s),
@@ -94,6 +113,19 @@ def starts(solution: Solution) -> Columns:
     assert results is not None
     names = "total_travel_time_h feasible converged objective_h relative_gap steps restarted"
     return {"start": range(len(results))} | {name: getattr(results, name) for name in names.split()}
+
+
+def history(solution: Solution) -> Columns:
+    assert solution.starts is not None
+    start, step, objective_h, gap = solution.starts.history[
+        np.argsort(solution.starts.history[:, 0], kind="stable")
+    ].T
+    return {
+        "start": start.astype(int),
+        "step": step.astype(int),
+        "objective_h": objective_h,
+        "relative_gap": gap,
+    }
 
 
 def summary(solution: Solution) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What the command line shows. Results go to standard output, and all else to standard error."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -10,11 +11,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsed
 from rich.progress import Progress as Bar
 from rich.table import Table
 
+from diffsignal import tabulate
 from diffsignal.headlines import headlines
 from diffsignal.solution import Solution
 from diffsignal.solvers.search import Progress
+from diffsignal.studies import Row
 
-_MOST_JUNCTIONS = 16
+_MOST_JUNCTIONS, _MOST_CASES = 16, 30
 
 # Ids and paths are the user's text, so nothing is read as markup.
 out = Console(markup=False, emoji=False, highlight=False)
@@ -61,29 +64,30 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 
 def print_solution(solution: Solution) -> None:
-    network, plan = solution.problem.network, solution.plan
-    junction_of_group = solution.problem.lane_groups.group_junction.positions
-    saturation = np.zeros(len(network.junctions))
-    np.maximum.at(saturation, junction_of_group, solution.measures.group_saturation)
-    shown = np.sort(np.argsort(-saturation, kind="stable")[:_MOST_JUNCTIONS])
+    table = tabulate.junctions(solution)
+    shown = tabulate.fullest(table, _MOST_JUNCTIONS)
     if len(shown):
-        some = "" if len(shown) == len(saturation) else f" (the {len(shown)} fullest)"
-        print_table(
-            [f"Junction{some}", "Cycle, s", "Greens, s", "Saturation"],
-            (
-                [
-                    network.junctions[j].id,
-                    f"{plan.cycle_s[j]:.1f}",
-                    " / ".join(
-                        f"{green:4.1f}" for green in plan.green_s[network.phase_junction == j]
-                    ),
-                    f"{saturation[j]:.2f}",
-                ]
-                for j in shown
-            ),
-        )
+        some = "" if len(shown) == len(table["cycle_s"]) else f" (the {len(shown)} fullest)"
+        rows = [
+            (name, f"{cycle_s:.1f}", " / ".join(f"{g:4.1f}" for g in green_s), f"{saturation:.2f}")
+            for name, cycle_s, green_s, saturation in zip(*table.values(), strict=True)
+        ]
+        header = f"Junction{some}", "Cycle, s", "Greens, s", "Saturation"
+        print_table(header, [rows[j] for j in shown])
     grid = Table.grid(padding=(0, 2), pad_edge=True)
     grid.add_column(style="bold", no_wrap=True)
     for label, value in headlines(solution):
         grid.add_row(label, value)
     out.print(grid)
+
+
+def print_sweep(rows: Sequence[Row], keys: Sequence[str]) -> None:
+    def cells(row: Row) -> list[str]:
+        hours = row["total_travel_time_h"]
+        return [*(str(row[key]) for key in keys), row["status"], f"{hours:,.3f}" if hours else ""]
+
+    print_table([*keys, "Status", "Hours"], map(cells, rows[:_MOST_CASES]))
+    counts = Counter(row["status"] for row in rows)
+    out.print(
+        f"{len(rows):,} cases: " + ", ".join(f"{n:,} {status}" for status, n in counts.items())
+    )

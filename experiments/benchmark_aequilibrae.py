@@ -2,10 +2,11 @@
 
     python experiments/benchmark_aequilibrae.py DATA
 
-AequilibraE's time is its solve alone. diffsignal's is the whole command, compiled from scratch.
+AequilibraE's time is its solve alone. Ours is the whole command, without and with its cache.
 """
 
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -22,7 +23,7 @@ import diffsignal as ds
 
 
 def aequilibrae(network, gap):
-    """Seconds and total hours. The optimum is the equilibrium on marginal costs, also a BPR curve."""
+    """Seconds and total hours. The optimum is the equilibrium on marginal costs."""
     links, demand = network.links, network.demand
     node_ids, zone_ids = (np.array(part.ids, int) for part in (network.nodes, network.zones))
     table = {
@@ -62,14 +63,26 @@ def rows(data):
     network = ds.load_network(data / "tntp" / "Chicago-Sketch")
     for gap in (1e-5, 1e-6):
         seconds, hours = aequilibrae(network, gap)
-        run = command(*city(data, "Chicago-Sketch", signals=False), f"solver.tolerance={gap}")
+        case = *city(data, "Chicago-Sketch", signals=False), f"solver.tolerance={gap}"
+        with tempfile.TemporaryDirectory() as cache:
+            cold, run = command(*case, cache=cache), command(*case, cache=cache)
         assert run.summary["converged"]
-        ours = f"{run.seconds:.1f}", f"{run.summary['total_travel_time_h']:,.2f}"
-        yield f"{gap:g}", f"{seconds:.1f}", f"{hours:,.2f}", *ours, f"{seconds / run.seconds:.1f}"
+        ours = (
+            f"{cold.seconds:.1f}",
+            f"{run.seconds:.1f}",
+            f"{run.summary['total_travel_time_h']:,.2f}",
+        )
+        yield (
+            f"{gap:g}",
+            f"{seconds:.1f}",
+            f"{hours:,.2f}",
+            *ours,
+            f"{seconds / cold.seconds:.1f}, {seconds / run.seconds:.1f}",
+        )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ds.InputWarning)
     print_machine()
-    header = ["Gap", "AequilibraE, s", "Hours", "diffsignal, s", "Hours", "Times faster"]
+    header = ["Gap", "AequilibraE, s", "Hours", "Cold, s", "Cached, s", "Hours", "Times faster"]
     print_table(header, rows(Path(sys.argv[1]).resolve()))

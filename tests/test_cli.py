@@ -29,7 +29,7 @@ def test_the_files_alone_reproduce_the_total(cli):
     assert [by_link, by_route] == pytest.approx([total_s, total_s], rel=1e-12)
     assert sum(float(r["flow"]) for r in routes) == pytest.approx(1200, rel=1e-12)
     assert [r["link_ids"] for r in routes] == ["1;3", "2;4;3"]
-    assert [r["level_of_service"] for r in links] == ["A", "", "", "D"]
+    assert [r["level_of_service"] for r in links] == ["A", "", "", "C"]
     assert len(rows(RUN / "starts.csv")) == 8
 
     assert cli("train", "--config", RUN / "config.yaml", "--out", "again")[0] == 0
@@ -158,7 +158,7 @@ def test_save_and_load_keep_everything(tmp_path):
     np.testing.assert_array_equal(
         loaded.starts.plan(3).flows.total, solution.starts.plan(3).flows.total
     )
-    np.testing.assert_array_equal(loaded.starts.history[3], solution.starts.history[3])
+    np.testing.assert_array_equal(loaded.starts.history, solution.starts.history)
     assert (
         ds.train(ds.load_config(tmp_path / "config.yaml")).total_travel_time_h
         == solution.total_travel_time_h

@@ -21,7 +21,13 @@ NET = """<NUMBER OF ZONES> 2
 3 2000000000 800 2 2.5 0.15 0 0 0 1 ;
 \t2000000000\t2\t900\t1\t1\t0.15\t4\t0\t0\t1\t;
 """
-TRIPS = "<NUMBER OF ZONES> 2\n<TOTAL OD FLOW> 30.5\n<END OF METADATA>\n~ note\nOrigin 1\n1 : 0; 2:30.5;\n"
+TRIPS = """<NUMBER OF ZONES> 2
+<TOTAL OD FLOW> 30.5
+<END OF METADATA>
+~ note
+Origin 1
+1 : 0; 2:30.5;
+"""
 
 
 def edit(path, old, new):

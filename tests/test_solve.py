@@ -78,7 +78,7 @@ def test_a_start_that_fails_spoils_no_other():
     assert 3600 * solution.total_travel_time_h == pytest.approx(78649, abs=1)
 
 
-ADAM = optax.chain(optax.clip(1.0), optax.adam(0.1, b2=0.9))
+ADAM = optax.chain(optax.zero_nans(), optax.adam(0.1, b2=0.9))
 
 
 @pytest.mark.parametrize("optimizer", ["default", ADAM, "lbfgs"], ids=["default", "chain", "lbfgs"])

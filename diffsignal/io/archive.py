@@ -2,10 +2,10 @@
 
 import json
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -43,9 +43,6 @@ def _flatten(key: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, csr_array):
         for part in ("data", "indices", "indptr", "shape"):
             yield f"{key}.{part}", np.asarray(getattr(value, part))
-    elif isinstance(value, list):
-        yield f"{key}.rows", np.concatenate(value or [np.zeros(0)])
-        yield f"{key}.ends", np.cumsum([len(item) for item in value], dtype=int)
     else:
         yield key, value
 
@@ -61,8 +58,6 @@ def _build(key: str, kind: Any, leaves: Mapping[str, Any]) -> Any:
             leaves[f"{key}.{p}"] for p in ("data", "indices", "indptr", "shape")
         )
         return csr_array((data, indices, indptr), tuple(shape))
-    if get_origin(kind) is Sequence:
-        return np.split(leaves[f"{key}.rows"], leaves[f"{key}.ends"])[:-1]
     kind = next(option for option in (kind, *get_args(kind)) if is_dataclass(option))
     present = {
         leaf.removeprefix(f"{key}.").split(".")[0] for leaf in leaves if leaf.startswith(f"{key}.")

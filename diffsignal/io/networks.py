@@ -58,6 +58,18 @@ def load_network(
     return network
 
 
+def input_files(path: str | Path) -> list[Path]:
+    """The files that reading this network, table or plan may depend on."""
+    source = _BUNDLED_FOLDER / path if path in BUNDLED else Path(path)
+    if not source.is_dir():
+        return [source]
+    tables = (
+        file for file in source.iterdir() if file.suffix.lower() in (".csv", ".tntp", ".geojson")
+    )
+    # A sweep may write its own tables into the folder that it reads.
+    return sorted(file for file in tables if file.name not in ("results.csv", "seed_summary.csv"))
+
+
 def load_roads(path: str, time_unit_s: float, length_unit: str | None) -> tuple[Nodes, Links]:
     """The nodes and links alone, which need no demand."""
     folder = locate(path)

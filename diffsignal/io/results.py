@@ -34,6 +34,8 @@ def save(solution: Solution, folder: str | Path, config: Config | None = None) -
         tables["movements"] = tabulate.movements(solution)
     if solution.starts is not None:
         tables["starts"] = tabulate.starts(solution)
+        if solution.solver.history:
+            tables["history"] = tabulate.history(solution)
     with staged(folder) as stage:
         for name, columns in tables.items():
             write_csv(stage / f"{name}.csv", escaped(columns))
@@ -122,13 +124,14 @@ def _config_of(solution: Solution) -> Config:
     settings = {name: getattr(solver, name) for name in SearchSettings.model_fields}
     if isinstance(optimizer := getattr(solver, "optimizer", None), str):
         settings["optimizer"] = optimizer
-    return Config(
-        network={"path": ARCHIVE},
-        signals=problem.signals,
-        routes={"method": problem.routes},
-        cost=problem.cost,
-        solver=settings,
-    )
+    sections: dict[str, Any] = {
+        "network": {"path": ARCHIVE},
+        "signals": problem.signals,
+        "routes": {"method": problem.routes},
+        "cost": problem.cost,
+        "solver": settings,
+    }
+    return Config(**sections)
 
 
 def _python_only(solution: Solution) -> list[str]:

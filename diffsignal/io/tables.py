@@ -76,7 +76,7 @@ class Table:
         return f"{self.path}, row {self.lines[row]}"
 
     def only(self, keep: Bools) -> "Table":
-        kept = np.flatnonzero(keep)
+        kept = np.flatnonzero(keep).tolist()
         rows, lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
         return Table(self.path, self.header, rows, lines, self.delimiter)
 

@@ -36,7 +36,8 @@ class _File:
 
 
 def _read(path: Path) -> _File:
-    tags, lines = {}, []
+    tags: dict[str, str] = {}
+    lines: list[tuple[int, str]] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if tag := _TAG.match(line):
             name = " ".join(tag[1].upper().split())

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+
+from diffsignal.model.types import Array
 
 DelayFunction = Callable[[Array, Array, Array, Array], Array]
 """Elementwise (flow, saturation_flow, green_s, cycle_s) to seconds of delay for each vehicle."""

@@ -91,7 +91,7 @@ class Detours:
         self.shape = Shape(len(pair), len(pairs) + 1, len(example) + 1, self._entries.nnz)
 
     def padded(self, shape: Shape) -> Loading:
-        def pad(values: np.ndarray, length: int, filler: float) -> np.ndarray:
+        def pad(values: np.ndarray, length: int, filler: int) -> np.ndarray:
             return np.pad(values, (0, length - len(values)), constant_values=filler)
 
         def index(target: Ints, length: int, size: int) -> Index:

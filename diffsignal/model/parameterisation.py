@@ -6,12 +6,12 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
 from diffsignal.model.index import Index
 from diffsignal.model.timing import TimingLimits
 from diffsignal.model.traffic import Controls, Model
+from diffsignal.model.types import Array
 
 FLOOR = 1e-14
 """The share of an unused route. A softmax cannot give zero."""
@@ -97,7 +97,7 @@ def _log(share: Array) -> Array:
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     z = (mantissa - 1) / (mantissa + 1)
-    series = 0.0
+    series = jnp.zeros_like(z)
     for odd in range(19, 0, -2):
         series = series * z**2 + 2 / odd
     return z * series + exponent.astype(jnp.int32) * math.log(2)

@@ -21,8 +21,8 @@ Frequency = Float[Array, " cycle"]
 
 
 class Timing(eqx.Module):
-    green_ratio: Ratios
-    frequency: Frequency
+    green_ratio: Float[Array, "*start phase junction"]
+    frequency: Float[Array, "*start cycle"]
 
 
 class TimingLimits(eqx.Module):

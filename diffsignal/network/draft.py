@@ -3,7 +3,7 @@
 import numpy as np
 
 from diffsignal.errors import InputError
-from diffsignal.network.roads import Links, Nodes
+from diffsignal.network.roads import Links, Nodes, planar
 from diffsignal.network.signalise import SignalRow
 
 _FEWEST_APPROACHES = 3
@@ -14,16 +14,12 @@ def draft_signals(nodes: Nodes, links: Links, saturation_factor: float) -> list[
 
     Phase 1 serves the approaches within 45 degrees of the axis of the one with most capacity.
     """
-    xy = nodes.xy.copy()
-    if np.isnan(xy).all():
+    if np.isnan(nodes.xy).all():
         raise InputError(
             "Drafting signals needs node coordinates: x_coord and y_coord in node.csv, or a "
             "*_node.tntp file."
         )
-    if np.all(np.nanmax(np.abs(xy), 0) <= (180, 90)) and np.all(
-        np.nanmax(xy, 0) - np.nanmin(xy, 0) < 1
-    ):
-        xy[:, 0] *= np.cos(np.radians(np.nanmean(xy[:, 1])))  # Degrees of longitude are shorter.
+    xy = planar(nodes.xy)
     along = xy[links.head] - xy[links.tail]
     bearing = np.arctan2(along[:, 1], along[:, 0])
     street = ~nodes.centroid[links.tail] & ~nodes.centroid[links.head] & (links.free_time_s > 0)

@@ -155,7 +155,13 @@ class Network:
         turn = lookup(turns.from_link * size + turns.to_link, link * size + to_link)
         return np.where(to_link < 0, link, np.where(turn < 0, -1, size + turn))
 
-    def pair_name(self, pair: int) -> str:
+    def at_junctions(self, per_node: Floats) -> Floats:
+        """For each junction, the mean over its approaches of a value at the node they reach."""
+        approaches = [[group.streams[0].link for group in own.groups] for own in self.junctions]
+        means = [per_node[self.links.head[links]].mean(0) for links in approaches]
+        return np.array(means).reshape(-1, *per_node.shape[1:])
+
+    def pair_name(self, pair: int | np.integer) -> str:
         zones = self.zones.ids
         return f"{zones[self.demand.origin[pair]]} -> {zones[self.demand.destination[pair]]}"
 
@@ -173,6 +179,13 @@ class Network:
         return replace(
             self, demand=replace(demand, volume=demand.volume * factor, intrazonal=intrazonal)
         )
+
+
+def planar(xy: Floats) -> Floats:
+    """Coordinates with one scale on both axes. Those that look like degrees are projected."""
+    low, high = np.nanmin(xy, 0), np.nanmax(xy, 0)
+    in_degrees = np.all(np.maximum(-low, high) <= (180, 90)) and np.all(high - low < 1.5)
+    return xy * (np.cos(np.radians(low[1])), 1) if in_degrees else xy
 
 
 def zones_at_nodes(ids: Sequence[str], nodes_of: Sequence[Sequence[int]], links: Links) -> Zones:

@@ -121,7 +121,8 @@ def _junction(name: str, rows: list[SignalRow], others: dict[int, list[int]]) ->
         targets = others[link] if to_link is None and link in others else [to_link]
         for target in targets:
             streams[key].append(Stream(link, target, greens))
-        storage.update({key: row.storage for row in own if row.storage is not None})
+        if lengths := [row.storage for row in own if row.storage is not None]:
+            storage[key] = min(lengths)
     groups = tuple(LaneGroup(tuple(own), storage.get(key)) for key, own in streams.items())
     return Junction(name, tuple(Phase(phase) for phase in phases), groups)
 

@@ -10,9 +10,9 @@ from diffsignal.errors import InputError
 from diffsignal.routes.graph import Graph
 from diffsignal.routes.routeset import RouteSet
 
-MAX_ROUTES = 200_000
+MAX_ROUTES = 50_000
 # Dead ends yield no routes, so the search needs a limit of its own.
-_MAX_EDGE_VISITS = 5_000_000
+_MAX_EDGE_VISITS = 1_500_000
 _RELATIVE_TIE = 1e-9
 
 

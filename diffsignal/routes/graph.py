@@ -119,7 +119,8 @@ class Graph:
         """Walk all the routes back from their destinations at once."""
         if not len(pairs):
             return RouteSet.of([], [])
-        route, vertex = np.arange(len(pairs)), self.sink[pairs]
+        route: Ints = np.arange(len(pairs))
+        vertex: Ints = self.sink[pairs]
         steps = []
         while len(route):
             before = previous[row[route], vertex]
@@ -127,7 +128,7 @@ class Graph:
             route, before = route[walking], before[walking]
             steps.append((route, before, vertex[walking]))
             vertex = before
-        route, tail, head = (np.concatenate(part[::-1]) for part in zip(*steps, strict=True))
+        route, tail, head = np.concatenate(steps[::-1], axis=1)
         edge = edge_between[tail, head] - 1
         is_arc = edge < self.network.n_arcs
         route, edge = route[is_arc], edge[is_arc]

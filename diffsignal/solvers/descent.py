@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 
 from diffsignal.model.parameterisation import Parameterisation, Parameters
 from diffsignal.model.timing import TINY, Timing
 from diffsignal.model.traffic import Controls, Model, Traffic
+from diffsignal.model.types import Array
 from diffsignal.solvers.optimisers import LocalModel
 from diffsignal.solvers.steps import USED
 from diffsignal.solvers.vmap_last import vmap_last
@@ -23,7 +23,8 @@ from diffsignal.solvers.vmap_last import vmap_last
 ROUND_STEPS = 32
 """The most steps between two visits to the host."""
 
-SATURATION_ROUNDING = 1e-9
+# Keeps a plan under the limit after its timings are rounded.
+_CLEARANCE = 1e-10
 # Gaps and curvature cost more than the rest of a step, and change slowly.
 _REFRESH_EVERY = 4
 
@@ -158,7 +159,9 @@ def _step(
         state.parameters,
         value=value * scale,
         grad=grads,
-        value_fn=lambda parameters: merit_of(decode(parameters)) * scale,
+        # A line search insists that this takes the other extra arguments.
+        value_fn=lambda parameters, local=None, project=None: merit_of(decode(parameters)) * scale,
+        project=partial(method.parameterisation.project, model),
         local=LocalModel(model, controls, slope, after.state.curvature, encode, state.changed),
     )
     stepped: Any = optax.apply_updates(state.parameters, updates)
@@ -185,7 +188,7 @@ def _assess(
     feasible, multipliers, due = jnp.isfinite(cost), held, jnp.array(False)
     if model.max_saturation is not None:
         limit = model.max_saturation * queues.capacity
-        feasible &= jnp.all(queues.flow <= limit * (1 + SATURATION_ROUNDING))
+        feasible &= jnp.all(queues.flow <= limit * (1 - _CLEARANCE))
         slack_gap = jnp.sum(price * jnp.abs(queues.flow - limit)) / size
         violation = jnp.sum(price * jnp.abs(queues.flow - limit * (1 - held.margin))) / size
         # The prices move once the controls are nearer their optimum than the limit is to holding.
@@ -206,7 +209,7 @@ def _above_cheapest(model: Model, route_cost: Array) -> Array:
 def _next_multipliers(held: Multipliers, price: Array, violation: Array) -> Multipliers:
     slow = violation > 0.5 * held.violation
     penalty = jnp.minimum(held.penalty * jnp.where(slow, 1.5, 1.0), 1e7)
-    return Multipliers(price, penalty, jnp.maximum(held.margin / 3, 1e-11), violation)
+    return Multipliers(price, penalty, jnp.maximum(held.margin / 3, 10 * _CLEARANCE), violation)
 
 
 def _curvature(

@@ -45,7 +45,7 @@ def check_feasible(problem: Problem, prices: Floats, stop: Callable[[], bool]) -
             programme.add(routes)
             upper = min(upper, programme.bound(group_prices, routes))
         binding = duals
-        if upper - lower <= _PRECISION * upper:
+        if lower >= upper * (1 - _PRECISION):
             break
     if upper < 1 - 1e-9:
         worst = np.argsort(-binding)[: np.sum(binding > 1e-9 * binding.max())]

@@ -53,14 +53,14 @@ class Pool:
         Generated routes that no start uses are dropped, except the `newest`.
         """
         if self.grows and self.shape.routes:
-            keep = (shares > USED).any(0)
+            keep = shares.max(0) > USED
             keep[len(keep) - newest :] = True
             self.routes, shares = self.routes.take(np.flatnonzero(keep)), shares[:, keep]
         network = self.problem.network
         # The nearer the reference is to the routes in use, the shorter their detours.
         preference = shares.mean(0) if self.grows else -self.routes.costs(network.free_time_s)
         detours = Detours(self.routes, self.volume, preference, network.n_arcs)
-        roomy = self._roomy(detours.shape) if self.grows else detours.shape
+        roomy = self._roomy(detours.shape) if self.grows else _rounded(detours.shape)
         if not self.shape.holds(detours.shape):
             self.shape = Shape(*map(max, roomy, self.shape))
         elif sum(self.shape) > max(3 * sum(roomy), _WORTH_SHRINKING):
@@ -88,6 +88,11 @@ class Pool:
         detours = bucket(needed.detours, min(routes // 2, 2048))
         entries = bucket(needed.entries, 8 * min(detours, 2048))
         return Shape(routes, min(n_pairs, routes // 2) + 1, detours, entries)
+
+
+def _rounded(shape: Shape) -> Shape:
+    """Listed routes never grow, but their detours vary a little with the link times."""
+    return shape._replace(detours=-(-shape.detours // 8) * 8, entries=-(-shape.entries // 32) * 32)
 
 
 def pair_shares(weights: Floats, pair: Ints) -> Floats:

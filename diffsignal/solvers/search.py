@@ -129,7 +129,10 @@ def concatenate(parts: Sequence[StartResults]) -> StartResults:
     def joined(name: str) -> object:
         columns = [getattr(part, name) for part in parts]
         if name == "history":
-            return [record for column in columns for record in column]
+            firsts = np.cumsum([0, *map(len, parts)])
+            columns = [
+                own + first * np.eye(1, 4) for own, first in zip(columns, firsts, strict=False)
+            ]
         if name in ("automated", "human"):
             moved = [
                 csr_array(

@@ -85,7 +85,7 @@ def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solu
     prices = np.maximum(measures.price, 0)
     cheapest = cheapest_routes(problem, prices)
     least = problem.network.demand.volume[cheapest.pair] @ cheapest.costs(prices)
-    gap = max(float(1 - least / max(flow @ prices, 1e-30)), 0.0)
+    gap = max(float(1 - least / np.maximum(flow @ prices, 1e-30)), 0.0)
     return Solution(
         problem, plan, measures, gap <= solver.tolerance, gap, solver, None, _run_record(began)
     )

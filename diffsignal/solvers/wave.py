@@ -61,7 +61,7 @@ class Wave:
         self.status = Status(
             unknown[0], unknown[1], np.zeros(size, bool), unknown[2], np.zeros(size, int)
         )
-        self._history: list[list[Floats]] = [[] for _ in range(size)]
+        self._history: list[Floats] = []
         self.live: Ints = np.arange(size)
         self._multipliers = Multipliers(
             np.zeros((size, len(pool.problem.network.groups))),
@@ -100,7 +100,7 @@ class Wave:
             routes,
             flows,
             csr_array(flows.shape),
-            [np.concatenate(parts) / [3600, 1] for parts in self._history if parts],
+            np.concatenate(self._history),
         )
 
     def advance(self) -> None:
@@ -130,12 +130,9 @@ class Wave:
         self.live = live[sound & ~spent & ~(arrived & (status.gap[live] <= tolerance))]
         if status.best_h < self.best_feasible_h:
             self.best_feasible_h = status.best_h
-            row = int(np.argmin(np.where(status.feasible, status.cost, np.inf)))
-            self._fallback = (
-                row,
-                self._routes,
-                *jax.tree.map(np.copy, take((self._now, status), row)),
-            )
+            best = int(np.argmin(np.where(status.feasible, status.cost, np.inf)))
+            point, own = jax.tree.map(np.copy, take((self._now, status), best))
+            self._fallback = best, self._routes, point, own
 
     def _price(self, start: int, prices: Floats) -> None:
         self._outside[start], found = self.pool.price(prices, self._now.shares[start])
@@ -154,8 +151,12 @@ class Wave:
         put(status[:3], live, (report.cost, report.travel_time, report.feasible))
         status.steps[live] += result.steps
         if self._solver.history:
-            for start, history, steps in zip(live, result.history, result.steps, strict=True):
-                self._history[start].append(history[:steps].astype(float))
+            row, step = np.nonzero(np.arange(ROUND_STEPS) < result.steps[:, None])
+            cost, gap = result.history[row, step].T
+            rows = live[row], (status.steps[live] - result.steps)[row] + step + 1, cost / 3600, gap
+        else:
+            rows = live, status.steps[live], report.cost / 3600, report.gap
+        self._history.append(np.stack(rows, 1))
 
     def _restart(self) -> State:
         """Take in the routes found, and begin the optimiser afresh on the new layout."""

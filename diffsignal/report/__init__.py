@@ -1,0 +1,29 @@
+"""Figures and the HTML report. Matplotlib is an extra, so it is imported only when needed."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from diffsignal.errors import import_extra
+from diffsignal.io.writing import staged
+from diffsignal.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def figures(solution: Solution) -> "dict[str, Figure]":
+    """The report's Matplotlib figures by name. Save one with its `savefig`."""
+    import_extra("matplotlib", "report")
+    from diffsignal.report.page import charts
+
+    return {chart.name: chart.figure for chart in charts(solution)}
+
+
+def save_report(solution: Solution, path: str | Path, title: str = "Signal plan") -> None:
+    """Write one HTML file that needs no network connection."""
+    import_extra("matplotlib", "report")
+    from diffsignal.report.page import render
+
+    path, text = Path(path), render(solution, title)
+    with staged(path.parent) as stage:
+        (stage / path.name).write_text(text, "utf-8")

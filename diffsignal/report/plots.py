@@ -1,0 +1,125 @@
+"""The report's charts, other than the map. Each returns None where it has nothing to show."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from diffsignal import tabulate
+from diffsignal.report.style import BLUE, GREY, ORANGE, PALETTE, Chart, canvas, plain_log, shortened
+from diffsignal.solution import Solution
+
+_MOST_JUNCTIONS = 24
+_MOST_CURVES = 40
+_MOST_OPTIMA = 12
+
+
+def timings(solution: Solution) -> Chart | None:
+    table = tabulate.junctions(solution)
+    shown = tabulate.fullest(table, _MOST_JUNCTIONS)
+    if not len(shown):
+        return None
+    figure, axes = canvas(1.2 + 0.3 * len(shown))
+    longest, n_phases, any_lost = max(table["cycle_s"][j] for j in shown), 0, False
+    for row, j in enumerate(shown):
+        greens, cycle_s = np.array(table["green_s"][j]), table["cycle_s"][j]
+        between = (cycle_s - greens.sum()) / max(len(greens), 1)
+        starts = np.cumsum(greens + between) - greens - between
+        n_phases, any_lost = max(n_phases, len(greens)), any_lost or between > 0.01
+        axes.barh(row, cycle_s, 0.7, color=GREY)
+        colours = [PALETTE[phase % len(PALETTE)] for phase in range(len(greens))]
+        axes.barh(row, greens, 0.7, starts, color=colours, edgecolor="white", linewidth=0.5)
+        for phase, (start, green) in enumerate(zip(starts, greens, strict=True)):
+            if green > longest / 16:
+                ink = "white" if colours[phase] == BLUE else "black"
+                axes.text(
+                    start + green / 2,
+                    row,
+                    f"{green:.1f}",
+                    ha="center",
+                    va="center_baseline",
+                    color=ink,
+                    size=8,
+                )
+    axes.set_yticks(range(len(shown)), [shortened(table["junction_id"][j]) for j in shown])
+    axes.set(xlabel="Time in the cycle (s)", ylabel="Junction (id)", ylim=(len(shown) - 0.4, -0.6))
+    keys = [Patch(color=c, label=f"Green {i + 1}") for i, c in enumerate(PALETTE[:n_phases])]
+    keys += [Patch(color=GREY, label="Lost or fixed")] if any_lost else []
+    figure.legend(handles=keys, loc="outside upper right", ncols=len(keys), fontsize=9)
+    count = len(table["junction_id"])
+    which = "" if count == len(shown) else f" at the {len(shown)} fullest of {count:,} junctions"
+    lost = " Lost time is drawn evenly between the greens." if any_lost else ""
+    return Chart("timings", "Timings", f"Seconds of green{which}, in phase order.{lost}", figure)
+
+
+def level_of_service(solution: Solution) -> Chart | None:
+    links = tabulate.links(solution)
+    level = np.array(links["level_of_service"])
+    flow = np.array([links["flow"][level == letter].sum() for letter in tabulate.LEVELS])
+    if not flow.sum():
+        return None
+    figure, axes = canvas(2.8)
+    limits = ("up to 10", "10 to 20", "20 to 35", "35 to 55", "55 to 80", "over 80")
+    names = [f"{letter}: {own}" for letter, own in zip(tabulate.LEVELS, limits, strict=True)]
+    bars = axes.bar(
+        names, 100 * flow / flow.sum(), color=colormaps["viridis"](np.linspace(0.85, 0, 6))
+    )
+    axes.bar_label(bars, fmt="%.1f", padding=2)
+    axes.margins(y=0.15)
+    axes.set(xlabel="Level of service: delay (s)", ylabel="Arrivals at signals (%)")
+    caption = "By the Highway Capacity Manual's limits. An approach over capacity is F."
+    return Chart("level_of_service", "Level of service", caption, figure)
+
+
+def convergence(solution: Solution) -> Chart | None:
+    if solution.starts is None:
+        return None
+    start, step, objective_h, gap = solution.starts.history.T
+    shown = solution.starts.ranking()[
+        np.unique(np.linspace(0, len(solution.starts) - 1, _MOST_CURVES).astype(int))
+    ]
+    figure = Figure((9, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    excess = 100 * (objective_h / solution.objective_h - 1)
+    for axes, values, label in [
+        (left, excess, "Above the best plan (%)"),
+        (right, gap, "Relative gap (ratio)"),
+    ]:
+        for own in shown[::-1]:
+            best, rows = own == shown[0], start == own
+            axes.plot(
+                step[rows],
+                np.maximum(values[rows], 1e-9),
+                ".-",
+                color=BLUE if best else GREY,
+                linewidth=2 if best else 0.7,
+                markersize=3,
+            )
+        axes.set(yscale="log", xlabel="Steps (count)", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        plain_log(axes.yaxis)
+    caption = f"{len(shown)} of {len(solution.starts):,} starts, the best in blue, cut at 1e-09."
+    return Chart("convergence", "Convergence", caption, figure)
+
+
+def optima(solution: Solution) -> Chart | None:
+    if solution.starts is None:
+        return None
+    found = solution.starts.optima()
+    rows = [
+        (f"{hours:,.3f} ({100 * (hours / found[0][0] - 1):+.3f} %)", count, BLUE)
+        for hours, count in found[:_MOST_OPTIMA]
+    ]
+    if rest := found[_MOST_OPTIMA:]:
+        rows.append((f"{len(rest):,} worse optima", sum(count for _, count in rest), GREY))
+    if unfinished := int(np.sum(~solution.starts.converged)):
+        rows.append(("not converged", unfinished, ORANGE))
+    names, counts, colours = zip(*rows, strict=True)
+    figure, axes = canvas(1.3 + 0.3 * len(rows))
+    axes.bar_label(axes.barh(range(len(rows)), counts, 0.6, color=colours), padding=3)
+    axes.set_yticks(range(len(rows)), names)
+    axes.set(xlabel="Starts (count)", ylabel="Objective (h)", ylim=(len(rows) - 0.2, -0.8))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    caption = "Converged starts whose objectives agree to 0.001 % count as one optimum."
+    return Chart("optima", f"Distinct optima: {len(found):,}", caption, figure)

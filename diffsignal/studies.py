@@ -1,0 +1,72 @@
+"""Small studies that give tidy rows, ready for `pandas.DataFrame`."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from diffsignal.errors import InputError
+from diffsignal.plan import Plan
+from diffsignal.problem import Problem
+from diffsignal.solvers.solve import evaluate
+
+Row = dict[str, Any]
+
+
+def stress_test(
+    problem: Problem,
+    plan: Plan,
+    *,
+    scales: Iterable[float] = (1.0,),
+    spread: float = 0.0,
+    samples: int = 1,
+    seed: int = 0,
+) -> list[Row]:
+    """A fixed plan under other demands: `samples` rows for each of the `scales`.
+
+    Each pair's demand is also multiplied by its own lognormal factor, of mean 1 and coefficient of
+    variation `spread`. All scales use the same draws.
+    """
+    if spread < 0 or samples < 1:
+        raise InputError("spread must be zero or more, and samples 1 or more.")
+    sigma = np.sqrt(np.log1p(spread**2))
+    rows = []
+    for scale in scales:
+        random = np.random.default_rng(seed)
+        for sample in range(samples):
+            noise = random.lognormal(-(sigma**2) / 2, sigma, problem.network.n_pairs)
+            result = evaluate(replace(problem, network=problem.network.scaled(scale * noise)), plan)
+            figures = ("total_travel_time_h", "max_saturation", "feasible")
+            rows.append(
+                {"scale": scale, "sample": sample} | {f: getattr(result, f) for f in figures}
+            )
+    return rows
+
+
+def summarise(
+    rows: Iterable[Row],
+    *,
+    by: Sequence[str] = (),
+    value: str = "total_travel_time_h",
+    confidence: float = 0.95,
+) -> list[Row]:
+    """For each combination of the `by` columns, the mean of `value` and its Student t interval."""
+    from scipy.special import stdtrit
+
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(repr([row[key] for key in by]), []).append(row)
+    summaries = []
+    for own in groups.values():
+        values = np.array([row[value] for row in own if row.get(value) is not None], float)
+        count = len(values)
+        mean, least, most = (float(f(values)) if count else np.nan for f in (np.mean, min, max))
+        deviation = float(values.std(ddof=1)) if count > 1 else np.nan
+        margin = float(stdtrit(count - 1, (1 + confidence) / 2)) * deviation / max(count, 1) ** 0.5
+        summaries.append(
+            {key: own[0][key] for key in by}
+            | {"count": count, "missing": len(own) - count, "mean": mean, "std": deviation}
+            | {"low": mean - margin, "high": mean + margin, "min": least, "max": most}
+        )
+    return summaries

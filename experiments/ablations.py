@@ -1,0 +1,113 @@
+"""Change one thing at a time, on Sioux Falls' efficient routes unless a study says otherwise.
+
+python experiments/ablations.py [STUDY ...]
+
+The studies are gradients, optimisers, parameterisation, joint, starts and precision.
+"""
+
+import sys
+import time
+
+import numpy as np
+import optax
+from grids import grid
+from harness import print_machine, print_table
+
+import diffsignal as ds
+
+SIOUX_FALLS = ds.Problem(ds.load_network("siouxfalls"), routes="efficient")
+BASE = ds.Solver(starts=64, restarts=0, max_steps=1000)
+
+
+def compare(variants):
+    def run(solver):
+        ds.solve(SIOUX_FALLS, solver.replace(max_steps=1))  # Compiles.
+        began = time.process_time()
+        starts = ds.solve(SIOUX_FALLS, solver).starts
+        hours = starts.total_travel_time_h
+        cpu_ms = 1e3 * (time.process_time() - began) / len(starts)
+        middle = (
+            f"{np.median(hours):.3f}",
+            f"{np.median(starts.relative_gap):.0e}",
+            f"{np.median(starts.steps):.0f}",
+        )
+        return f"{np.nanmin(hours):.3f}", *middle, f"{cpu_ms:.1f}"
+
+    header = ["Variant", "Best, h", "Median, h", "Median gap", "Median steps", "CPU ms a start"]
+    print_table(header, ((name, *run(solver)) for name, solver in variants.items()))
+
+
+def gradients():
+    compare({"Exact": BASE, "Finite differences": BASE.replace(gradient=ds.FiniteDifferences())})
+
+
+def optimisers():
+    tuned = optax.adam(optax.cosine_decay_schedule(0.3, 1000), b2=0.9)
+    compare(
+        {
+            "Default": BASE,
+            "Adam 0.05": BASE.replace(optimizer="adam", learning_rate=0.05),
+            "Adam 0.3, β2 0.9, cosine decay": BASE.replace(optimizer=tuned),
+            "L-BFGS": BASE.replace(optimizer="lbfgs"),
+            "The paper's method": ds.paper_solver(starts=64, max_steps=1000),
+        }
+    )
+
+
+def parameterisation():
+    """With steepest descent, since the default optimiser steps on the controls either way."""
+    projected = ds.paper_solver(starts=64, max_steps=1000, gradient=None)
+    compare(
+        {
+            "Steepest descent, projection": projected,
+            "Steepest descent, softmax": projected.replace(parameterisation=ds.Softmax()),
+        }
+    )
+
+
+def joint():
+    """Frozen parts stay at the paper's base start: equal route shares, even splits and 75 s."""
+    compare(
+        {
+            "Joint": BASE,
+            "Routes only": BASE.replace(freeze=["splits", "cycles"]),
+            "Signals only": BASE.replace(freeze=["routes"]),
+        }
+    )
+
+
+def starts():
+    """On a lightly loaded 10 x 10 grid, since Sioux Falls has one optimum. Five seeds each."""
+    problem = ds.Problem(grid(10, pairs=400, load=15))
+    rows = [
+        {
+            "starts": count,
+            "hours": ds.solve(
+                problem, ds.Solver(starts=count, seed=seed, tolerance=1e-4)
+            ).total_travel_time_h,
+        }
+        for count in (1, 8, 32, 128)
+        for seed in range(5)
+    ]
+    summaries = ds.summarise(rows, by=["starts"], value="hours")
+    print_table(
+        ["Starts", "Mean, h", "95 % interval, h"],
+        (
+            (s["starts"], f"{s['mean']:.3f}", f"{s['low']:.3f} to {s['high']:.3f}")
+            for s in summaries
+        ),
+    )
+
+
+def precision():
+    compare({"float64": BASE, "float32": BASE.replace(precision="float32")})
+
+
+if __name__ == "__main__":
+    print_machine()
+    studies = {
+        f.__name__: f for f in (gradients, optimisers, parameterisation, joint, starts, precision)
+    }
+    for name in sys.argv[1:] or studies:
+        print(f"{name}\n")
+        studies[name]()

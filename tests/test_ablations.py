@@ -1,0 +1,117 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import small, toy
+
+import diffsignal as ds
+from diffsignal.solvers.vmap_last import vmap_last
+
+FEW = ds.Solver(starts=8)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        ds.paper_solver(starts=8),
+        FEW.replace(parameterisation=ds.Projection()),
+        FEW.replace(precision="float32", max_steps=200),
+    ],
+    ids=["paper", "projection", "float32"],
+)
+def test_other_methods_reach_the_toy_optimum(solver):
+    assert ds.solve(toy(1200), solver).total_travel_time_h == pytest.approx(
+        ds.solve(toy(1200), FEW).total_travel_time_h, rel=1e-5
+    )
+
+
+def test_a_swapped_delay_gives_the_papers_table_5():
+    problem = replace(
+        small(2000).unlimited(), delay=lambda f, s, green, _: ds.hcm_delay(f, s, green, 75.0)
+    )
+    assert 3600 * ds.solve(problem, FEW).total_travel_time_h == pytest.approx(536318, rel=2e-5)
+
+
+def test_a_swapped_objective_is_what_is_minimised():
+    def objective(traffic):
+        return traffic.total_travel_time + 100 * traffic.flow[0]
+
+    solution = ds.solve(replace(toy(), objective=objective), FEW)
+    assert solution.measures.flow[0] == 0 and solution.plan.green_s[0] == pytest.approx(18)
+
+
+@pytest.mark.parametrize("part", ["routes", "splits", "cycles"])
+def test_a_frozen_part_stays_and_the_rest_moves(part):
+    problem = small(1500, lost_time_s=2)
+    start = ds.evaluate(problem, problem.plan([0.3, 0.4, 0.5, 0.6], 100), FEW)
+    end = ds.solve(problem, FEW.replace(freeze=[part], initial_plans=[start.plan]))
+
+    def parts(solution):
+        plan = solution.plan
+        return {
+            "routes": solution.measures.flow,
+            "splits": plan.green_s[::2] / (plan.cycle_s - 4),
+            "cycles": plan.cycle_s,
+        }
+
+    assert end.converged and end.total_travel_time_h < start.total_travel_time_h
+    assert [
+        name for name, values in parts(end).items() if np.allclose(values, parts(start)[name])
+    ] == [part]
+
+
+def test_single_junctions_take_their_own_bounds_and_locks():
+    own = {"1": {"green_s": [25, 45]}, "2": {"cycle_s": [50, 60], "green_share": [0.45, 0.5]}}
+    plan = ds.solve(small(1500, junctions=own), ds.Solver(starts=32)).plan
+    np.testing.assert_allclose(plan.cycle_s[:2], [70, 50])
+    np.testing.assert_allclose(plan.green_s[:2], [25, 45])
+    assert 22.5 <= plan.green_s[2] <= 25
+
+
+def test_history_has_every_step_on_request():
+    starts = ds.solve(toy(1200), FEW.replace(history=True)).starts
+    _, step, objective_h, gap = starts.history[starts.history[:, 0] == 3].T
+    assert step.tolist() == list(range(1, starts.steps[3] + 1))
+    assert (objective_h[-1], gap[-1]) == pytest.approx(
+        (starts.objective_h[3], starts.relative_gap[3])
+    )
+    assert objective_h[0] > objective_h[-1]
+
+
+def test_a_fixed_plan_under_other_demand():
+    solution = ds.solve(toy(), FEW)
+    scaled = ds.stress_test(toy(), solution.plan, scales=[1, 0.5, 3])
+    assert [3600 * row["total_travel_time_h"] for row in scaled[:2]] == pytest.approx(
+        [78649, 37206], abs=1
+    )
+    assert not scaled[2]["feasible"]
+    noisy = ds.stress_test(toy(), solution.plan, spread=0.1, samples=200)
+    (load,) = ds.summarise(noisy, value="max_saturation")
+    assert load["low"] < 800 / 1440 < load["high"] and load["std"] == pytest.approx(
+        0.1 * load["mean"], rel=0.15
+    )
+
+
+def test_the_interval_is_students():
+    (summary,) = ds.summarise([{"x": value} for value in (1, 2, 3, None)], value="x")
+    assert (summary["high"], summary["missing"]) == (pytest.approx(2 + 4.302653 / 3**0.5), 1)
+
+
+def test_vmap_last_equals_vmap():
+    index = np.array([2, 0, 2, 1])
+
+    def function(x, y):
+        summed = jax.ops.segment_sum(x[index] * y, index, 3)
+        table = jnp.outer(summed, x).T.reshape(-1)
+        looped = jax.lax.while_loop(lambda v: v < 5, lambda v: v + jnp.exp(y), y)
+        chosen = jax.lax.cond(jnp.array(index[0]) > 1, lambda: jnp.sort(table), lambda: table)
+        return jax.nn.softplus(chosen).max(), jnp.where(x > 0, looped, 1.0), jnp.ones(2)
+
+    random = np.random.default_rng(0)
+    x, y = jnp.array(random.normal(size=(3, 5))), jnp.array(random.normal(size=5))
+    for ours, theirs in zip(
+        vmap_last(function)(x, y), jax.vmap(function, -1, -1)(x, y), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)

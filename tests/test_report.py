@@ -1,0 +1,89 @@
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import diamond
+
+import diffsignal as ds
+from experiments.grids import grid
+
+HOSTILE = "<img src=x onerror=document.title=1>$^$"
+
+# Pairs of labels in one figure whose boxes overlap, and labels that leave their figure.
+COLLISIONS = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
+  const frame = svg.getBoundingClientRect();
+  const labels = [...svg.querySelectorAll('text')]
+    .map(t => [t.textContent, t.getBoundingClientRect()]);
+  return labels.flatMap(([text, a], i) => {
+    const outside = a.left < frame.left - 2 || a.right > frame.right + 2;
+    const hit = labels.slice(0, i).find(([, b]) =>
+      a.left < b.right - 1 && b.left < a.right - 1 && a.top < b.bottom - 1 && b.top < a.bottom - 1);
+    return outside || hit ? [[text, hit && hit[0]]] : [];
+  });
+})"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    if path is None:
+        assert not os.environ.get("CI"), "CI needs Chromium"
+        pytest.skip("needs Chromium on PATH, or its path in CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+def hostile():
+    network = ds.build_network(
+        from_node=[1, 1, 2, 3], to_node=[2, 3, 4, 2], free_time_s=40, capacity=1800,
+        link_ids=[HOSTILE, 2, 3, 4], demand=[(1, 4, 1500)],
+        signals=[(HOSTILE, HOSTILE, 1, 1800), (4, HOSTILE, 2, 1800)],
+    )  # fmt: skip
+    return ds.Problem(network, routes="all")
+
+
+PROBLEMS = {
+    "no coordinates, hostile ids": hostile,
+    "Sioux Falls": lambda: ds.Problem(ds.load_network("siouxfalls"), routes="efficient"),
+    "a town": lambda: ds.Problem(grid(10, pairs=400, load=15)),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_report_in_a_browser(browser, tmp_path, name):
+    solution = ds.solve(PROBLEMS[name](), ds.Solver(starts=8))
+    ds.save_report(solution, tmp_path / "report.html", HOSTILE)
+    page, requests = browser.new_page(), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    assert (
+        len(requests) == 1 and page.title() == HOSTILE and not page.locator("img, script").count()
+    )
+    assert f"{solution.total_travel_time_h:,.3f} h" in page.inner_text("dl")
+    assert page.locator("svg").count() == 5 and page.evaluate(COLLISIONS) == []
+    for figure in ds.figures(solution).values():
+        for axes in (axes for axes in figure.axes if axes.axison):
+            assert axes.get_xlabel().endswith(")") and axes.get_ylabel().endswith(")")
+
+
+def test_the_command_writes_the_report_figures_and_geojson(cli):
+    cli("train", "--config", "toy.yaml", "solver.starts=8", "--out", "run")
+    assert cli("report", "run", "--figures", "png")[0] == 0
+    assert "21.847 h" in Path("run/report.html").read_text()
+    assert Path("run/figures/map.png").read_bytes().startswith(b"\x89PNG")
+    features = json.loads(Path("run/network.geojson").read_text())["features"]
+    assert features[0]["geometry"]["coordinates"] == [[0, 1], [2, 1]]
+    assert features[0]["properties"]["flow"] == pytest.approx(800)
+    np.testing.assert_allclose(features[-1]["properties"]["green_s"], [72, 18])
+    assert cli("report", "nowhere")[0] == 2
+
+
+def test_geojson_needs_coordinates(tmp_path):
+    solution = ds.solve(ds.Problem(diamond(0), routes="all"), ds.Solver(starts=8))
+    with pytest.raises(ds.InputError, match="coordinates"):
+        ds.save_geojson(solution, tmp_path / "a.geojson")
