@@ -4,5 +4,3 @@ network:
   path: siouxfalls
 routes:
   method: generated
-solver:
-  starts: 512

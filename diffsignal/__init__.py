@@ -1,5 +1,6 @@
 """Joint optimisation of signal timings and automated vehicles' routes."""
 
+from diffsignal.comparison import compare
 from diffsignal.config import load_config
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
 from diffsignal.io.geojson import save_geojson
@@ -14,6 +15,7 @@ from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.report import figures, save_report
 from diffsignal.run import train
+from diffsignal.sensitivity import sensitivities
 from diffsignal.settings import CostWeights, SignalLimits
 from diffsignal.solution import Solution
 from diffsignal.solvers.baseline import FiniteDifferences, paper_solver
@@ -40,6 +42,7 @@ __all__ = [
     "Solution",
     "Solver",
     "build_network",
+    "compare",
     "curvature_scaled",
     "evaluate",
     "figures",
@@ -53,6 +56,7 @@ __all__ = [
     "save",
     "save_geojson",
     "save_report",
+    "sensitivities",
     "solve",
     "stress_test",
     "summarise",

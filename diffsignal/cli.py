@@ -13,14 +13,16 @@ import numpy as np
 from diffsignal import run, terminal
 from diffsignal.config import Config, load_config, parse_override
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
+from diffsignal.headlines import top_sensitivities
 from diffsignal.io import results
 from diffsignal.io.geojson import save_geojson
 from diffsignal.io.networks import load_roads
 from diffsignal.io.plans import load_plan
 from diffsignal.io.signal_table import write_signal_table
-from diffsignal.io.writing import staged
+from diffsignal.io.writing import staged, write_csv
 from diffsignal.network.draft import draft_signals
 from diffsignal.report import figures, save_report
+from diffsignal.sensitivity import sensitivities
 from diffsignal.solution import Solution
 from diffsignal.solvers.solve import evaluate
 from diffsignal.sweeps import sweep
@@ -87,6 +89,9 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     report.set_defaults(command=_report)
     report.add_argument("folder", type=Path, metavar="DIR", help="a saved run")
     report.add_argument("--figures", choices=["png", "svg"], help="also write DIR/figures/")
+    ranking = commands.add_parser("sensitivities", help="write DIR/sensitivities.csv")
+    ranking.set_defaults(command=_sensitivities)
+    ranking.add_argument("folder", type=Path, metavar="DIR", help="a saved run")
     draft = add(
         "draft-signals",
         _draft,
@@ -152,7 +157,8 @@ def _evaluate(options: argparse.Namespace) -> int:
         folder /= "evaluation"  # Costing a plan must not replace one.
     results.check_free(folder)
     problem = run.problem_of(config)
-    solution = evaluate(problem, load_plan(options.plan, problem), run.solver_of(config, problem))
+    plan, finish = load_plan(options.plan, problem), run.comparer(config, problem)
+    solution = finish(evaluate(problem, plan, run.solver_of(config, problem)))
     if not solution.feasible:
         _warn(f"The plan is overloaded, with a saturation of {solution.max_saturation:.3f}.")
     return _publish(solution, folder, config)
@@ -184,6 +190,16 @@ def _report(options: argparse.Namespace) -> int:
     if not np.isnan(solution.problem.network.nodes.xy).all():
         save_geojson(solution, folder / "network.geojson")
     terminal.out.print(str(folder / "report.html"), soft_wrap=True)
+    return 0
+
+
+def _sensitivities(options: argparse.Namespace) -> int:
+    rows = sensitivities(results.load(options.folder))
+    with staged(options.folder) as stage:
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        write_csv(stage / "sensitivities.csv", results.escaped(columns))
+    terminal.print_table(*top_sensitivities(rows))
+    terminal.say(f"Wrote {options.folder / 'sensitivities.csv'}")
     return 0
 
 

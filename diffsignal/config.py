@@ -23,7 +23,13 @@ from diffsignal.settings import (
 )
 from diffsignal.solvers.optimisers import named
 
-PATH_KEYS = ("network.path", "network.signals", "network.demand", "solver.initial_plan")
+PATH_KEYS = (
+    "network.path",
+    "network.signals",
+    "network.demand",
+    "solver.initial_plan",
+    "baseline.timings",
+)
 
 # A wheel holds the configs inside the package, and a clone beside it.
 _SHIPPED = [folder / "configs" for folder in Path(__file__).parents[:2]]
@@ -42,6 +48,16 @@ class RoutesSection(Settings):
     method: RouteMethod = "generated"
 
 
+class FleetSection(Settings):
+    automated_share: Annotated[NonNegative, Field(le=1)] = 1.0
+
+
+class BaselineSection(Settings):
+    timings: str | None = None
+    compare: bool | None = None
+    """None compares if there are timings or human drivers."""
+
+
 class SolverSection(SearchSettings):
     optimizer: str = "default"
     initial_plan: str | None = None
@@ -58,6 +74,8 @@ class Config(Settings):
     signals: SignalLimits = SignalLimits()
     routes: RoutesSection = RoutesSection()
     cost: CostWeights = CostWeights()
+    baseline: BaselineSection = BaselineSection()
+    fleet: FleetSection = FleetSection()
     solver: SolverSection = SolverSection()
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
 
@@ -71,7 +89,9 @@ class Config(Settings):
         return Config(**_with_values(self.model_dump(exclude_unset=True), values))
 
     def problem(self, network: Network) -> Problem:
-        return Problem(network, self.signals, self.routes.method, self.cost)
+        return Problem(
+            network, self.signals, self.routes.method, self.cost, self.fleet.automated_share
+        )
 
     def to_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False, allow_unicode=True)

@@ -4,6 +4,7 @@ import numpy as np
 
 from diffsignal import tabulate
 from diffsignal.solution import Solution
+from diffsignal.studies import Row
 
 
 def headlines(solution: Solution) -> list[tuple[str, str]]:
@@ -20,6 +21,22 @@ def headlines(solution: Solution) -> list[tuple[str, str]]:
     unrouted = summary["intrazonal_trips"]
     inside = f"; {unrouted:,.0f} intrazonal, not routed" if unrouted else ""
     rows.append(("Demand", f"{trips:,.0f} veh/h on {summary['routes_used']:,} routes{inside}"))
+    if (share := solution.problem.automated_share) < 1:
+        gap = f"drivers' equilibrium gap {solution.human_gap:.1e}"
+        rows.append(("Automated share", f"{100 * share:g} %; {gap}"))
+    if fair := summary["fairness"]:
+        mean, most, worst = (fair[f"{name}_percent"] for name in ("mean", "p90", "max"))
+        text = f"mean {mean:.1f} %, 90th percentile {most:.1f} %, worst {worst:.1f} %"
+        rows.append(("Fleet above quickest", text))
+    if versus := solution.comparison:
+        saving_h = versus.baseline_h - total_h
+        parts = (
+            f"signals {versus.signals_saving_h:,.3f} h, routing {versus.routing_saving_h:,.3f} h"
+        )
+        rows.append((versus.baseline.capitalize(), f"{versus.baseline_h:,.3f} h"))
+        rows.append(
+            ("Saving", f"{saving_h:,.3f} h ({100 * saving_h / versus.baseline_h:.2f} %): {parts}")
+        )
     if solution.starts is not None:
         results = solution.starts
         near = results.feasible & (results.objective_h <= solution.objective_h * (1 + 1e-4))
@@ -30,3 +47,19 @@ def headlines(solution: Solution) -> list[tuple[str, str]]:
     converged = "converged" if solution.converged else "not converged"
     rows.append(("Status", f"{feasible}, {converged} (relative gap {solution.relative_gap:.1e})"))
     return rows
+
+
+def top_sensitivities(rows: list[Row]) -> tuple[list[str], list[list[str]]]:
+    """The header and the five largest of each kind."""
+    header = ["Item", "More of its", "Now (veh/h)", "Hours for 1 veh/h", "Hours for 1 %"]
+    return header, [
+        [
+            row["item"],
+            row["kind"].replace("_", " "),
+            f"{row['value']:,.0f}",
+            f"{row['hours_per_unit']:+.4f}",
+            f"{row['hours_per_percent']:+.3f}",
+        ]
+        for row in rows
+        if row["rank"] <= 5
+    ]

@@ -26,6 +26,14 @@ class RouteFlows:
     def take(self, routes: Ints) -> "RouteFlows":
         return RouteFlows(self.routes.take(routes), self.automated[routes], self.human[routes])
 
+    def of_fleet(self) -> "RouteFlows":
+        """The automated flows alone; for a pair that has none, the human ones in their place."""
+        pair = self.routes.pair
+        present = np.bincount(pair, self.automated)[pair] > 0
+        return RouteFlows(
+            self.routes, np.where(present, self.automated, self.human), 0 * self.human
+        )
+
     def scaled_to(self, volume: Floats) -> "RouteFlows":
         """The same shares of another demand."""
         pair = self.routes.pair

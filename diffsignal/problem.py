@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffsignal.arrays import Floats
+from diffsignal.arrays import Bools, Floats
 from diffsignal.errors import InputError
 from diffsignal.model.costs import DelayFunction, HcmDelay
 from diffsignal.model.limits import Bounds, junction_bounds, timing_limits
@@ -15,7 +15,7 @@ from diffsignal.model.loading import Detours, Loading
 from diffsignal.model.signals import Signals
 from diffsignal.model.timing import TimingLimits
 from diffsignal.model.traffic import Model, Objective, Roads, generalised_cost
-from diffsignal.network.roads import Network
+from diffsignal.network.roads import Demand, Network
 from diffsignal.plan import Plan
 from diffsignal.routes.enumeration import all_routes, efficient_routes
 from diffsignal.routes.graph import Graph
@@ -32,6 +32,7 @@ class Problem:
     routes: RouteMethod = "generated"
     cost: CostWeights = field(default_factory=CostWeights)
     automated_share: float = 1.0
+    """The rest are human drivers, who choose their own cheapest routes."""
     delay: DelayFunction | None = None
     """Replaces the HCM delay."""
     objective: Objective | None = None
@@ -66,6 +67,13 @@ class Problem:
             return efficient_routes(self.graph, shortest)
         return all_routes(self.graph, shortest) if self.routes == "all" else shortest
 
+    @property
+    def open_pairs(self) -> Bools:
+        """The pairs that may use any route, not only those of `route_set`."""
+        network = self.network
+        count = network.n_free_pairs if self.routes == "generated" else network.demand.n_human
+        return np.arange(network.n_pairs) < count
+
     @cached_property
     def roads(self) -> Roads:
         network, links = self.network, self.network.links
@@ -92,7 +100,9 @@ class Problem:
     @cached_property
     def without_routes(self) -> Model:
         """The model for callers that bring their own arc flows."""
-        nothing = Detours(RouteSet.of([], []), np.zeros(0), np.zeros(0), self.network.n_arcs)
+        empty = RouteSet.of([], [])
+        nobody = Demand(empty.pair, empty.pair, np.zeros(0))
+        nothing = Detours(empty, nobody, np.zeros(0), self.network.n_arcs)
         return self.model(nothing.padded(nothing.shape))
 
     def model(self, loading: Loading | None = None) -> Model:
@@ -103,7 +113,7 @@ class Problem:
         network, limit = self.network, self.signals.max_saturation
         if loading is None:
             quickest = -self.route_set.costs(network.free_time_s)
-            detours = Detours(self.route_set, network.demand.volume, quickest, network.n_arcs)
+            detours = Detours(self.route_set, network.demand, quickest, network.n_arcs)
             loading = detours.padded(detours.shape)
         return Model(
             self.roads,

@@ -3,10 +3,12 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
+from diffsignal.comparison import compare
 from diffsignal.config import Config
 from diffsignal.io.networks import load_network
-from diffsignal.io.plans import load_plan
+from diffsignal.io.plans import load_plan, load_timings
 from diffsignal.problem import Problem
 from diffsignal.solution import Solution
 from diffsignal.solvers.search import Progress
@@ -28,7 +30,18 @@ def train(config: Config, progress: Callable[[Progress], None] = lambda _: None)
     """Do all that `diffsignal train` does, short of saving."""
     began = time.perf_counter()
     problem = problem_of(config)
+    solver, finish = solver_of(config, problem), comparer(config, problem)
     read_s = time.perf_counter() - began
-    solution = solve(problem, solver_of(config, problem), progress=progress)
+    solution = solve(problem, solver, progress=progress)
+    if solution.feasible and not solution.run["interrupted"]:
+        solution = finish(solution)
     elapsed_s = {"read": read_s, **solution.run["elapsed_s"], "total": time.perf_counter() - began}
     return replace(solution, run={**solution.run, "elapsed_s": elapsed_s})
+
+
+def comparer(config: Config, problem: Problem) -> Callable[[Solution], Solution]:
+    """Adds the comparison, if one is wanted. Bad baseline timings fail now, before any solve."""
+    path, wanted = config.baseline.timings, config.baseline.compare
+    if not (bool(path) or problem.automated_share < 1 if wanted is None else wanted):
+        return lambda solution: solution
+    return partial(compare, today=load_timings(path, problem) if path else None)

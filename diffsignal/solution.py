@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from diffsignal.arrays import Bools, Floats, Ints
+from diffsignal.arrays import Bools, Floats, Ints, min_by
 from diffsignal.measure import Measures
 from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
@@ -33,6 +34,8 @@ class StartResults:
     automated: csr_array
     """Flows on `routes`."""
     human: csr_array
+    limit_price: csr_array
+    """Each lane group's multiplier: seconds for one veh/h over the saturation limit."""
     history: Floats
     """Rows of (start, step, objective in hours, gap): every step on request, or else a few."""
 
@@ -60,6 +63,19 @@ class StartResults:
         return found
 
 
+@dataclass(frozen=True)
+class Comparison:
+    """The saving on a baseline in which all drivers choose their own routes."""
+
+    baseline: str
+    baseline_h: float
+    baseline_max_saturation: float
+    signals_saving_h: float
+    """From the plan's timings alone, with all drivers still choosing."""
+    routing_saving_h: float
+    """From then routing the automated vehicles."""
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A plan, and what it costs."""
@@ -74,6 +90,9 @@ class Solution:
     """None for an evaluation."""
     run: Mapping[str, Any] = field(default_factory=dict)
     """Versions, device and elapsed times."""
+    limit_price: Floats | None = None
+    """The multipliers of the saturation limit, as in `StartResults`."""
+    comparison: Comparison | None = None
 
     @property
     def flows(self) -> RouteFlows:
@@ -98,6 +117,30 @@ class Solution:
         limit = self.problem.signals.max_saturation or np.inf
         within = self.max_saturation <= limit * (1 + 1e-12)
         return bool(within and np.isfinite(self.objective_h))
+
+    @property
+    def experienced_cost_s(self) -> Floats:
+        """What one driver pays on each arc: time, and weighted tolls and distance."""
+        return self.measures.time_s + self.problem.roads.charge_s
+
+    @cached_property
+    def human_gap(self) -> float:
+        """The part of their cost that human drivers would save on their true cheapest routes."""
+        flows = self.flows
+        if not flows.human.any():
+            return 0.0
+        least, _ = self.problem.graph.shortest(self.experienced_cost_s, 0.0)
+        paid = flows.human @ flows.routes.costs(self.experienced_cost_s)
+        return max(float(1 - flows.human @ least[flows.routes.pair] / (paid + 1e-30)), 0.0)
+
+    @cached_property
+    def slowdown(self) -> Floats:
+        """How much longer each of `flows.routes` takes than its pair's quickest, as a ratio."""
+        routes, time_s = self.flows.routes, self.measures.time_s
+        taken_s = routes.costs(time_s)
+        known_s = min_by(routes.pair, taken_s, self.problem.network.n_pairs)
+        quickest_s = self.problem.graph.shortest(time_s, known_s * (1 - 1e-12))[0][routes.pair]
+        return np.maximum(taken_s - quickest_s, 0) / np.maximum(quickest_s, 1e-9)
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,7 @@
 """A solution as tables: dictionaries of columns, with ids as the input wrote them."""
 
 import itertools
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -142,7 +143,23 @@ def summary(solution: Solution) -> dict[str, Any]:
         "intrazonal_trips": network.demand.intrazonal,
         "routes_used": len(solution.flows.routes),
         "starts": len(solution.starts or ()),
+        "automated_share": solution.problem.automated_share,
+        "human_relative_gap": solution.human_gap,
+        "fairness": fairness(solution),
+        "comparison": solution.comparison and asdict(solution.comparison),
     }
+
+
+def fairness(solution: Solution) -> dict[str, float] | None:
+    """Over the automated vehicles, how much slower than their pair's quickest route they are."""
+    flow = solution.flows.automated
+    if not flow.any():
+        return None
+    percent, flow = 100 * solution.slowdown[flow > 0], flow[flow > 0]
+    levels = {"median": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
+    values = np.quantile(percent, list(levels.values()), weights=flow, method="inverted_cdf")
+    figures = {"mean": np.average(percent, weights=flow), **dict(zip(levels, values, strict=True))}
+    return {f"{name}_percent": float(value) for name, value in figures.items()}
 
 
 def _arc_saturation(solution: Solution) -> Floats:

@@ -47,7 +47,7 @@ def command(*arguments, cache=None, verb="train"):
 
 def city(data, name, *, signals=True):
     """The arguments for a TNTP network in the data folder."""
-    arguments = ["--config", "siouxfalls.yaml", "solver.starts=null"]
+    arguments = ["--config", "siouxfalls.yaml"]
     arguments += [
         f"network.path={data / 'tntp' / name}",
         f"network.time_unit_s={CITIES.get(name, 60)}",

@@ -65,7 +65,7 @@ def test_the_report_in_a_browser(browser, tmp_path, name):
         len(requests) == 1 and page.title() == HOSTILE and not page.locator("img, script").count()
     )
     assert f"{solution.total_travel_time_h:,.3f} h" in page.inner_text("dl")
-    assert page.locator("svg").count() == 5 and page.evaluate(COLLISIONS) == []
+    assert page.locator("svg").count() == 6 and page.evaluate(COLLISIONS) == []
     for figure in ds.figures(solution).values():
         for axes in (axes for axes in figure.axes if axes.axison):
             assert axes.get_xlabel().endswith(")") and axes.get_ylabel().endswith(")")

@@ -71,7 +71,7 @@ def test_padded_detour_loading_equals_plain_loading(sioux_falls, seed):
     random, routes = np.random.default_rng(seed), sioux_falls.route_set
     volume, shares = sioux_falls.network.demand.volume, random.exponential(size=len(routes))
     shares /= np.bincount(routes.pair, shares)[routes.pair]
-    detours = Detours(routes, volume, random.uniform(size=len(routes)), 76)
+    detours = Detours(routes, sioux_falls.network.demand, random.uniform(size=len(routes)), 76)
     padded = np.pad(shares[detours.choices], (0, 256 - len(detours.choices)), constant_values=0.3)
     with jax.enable_x64(True):
         flow = detours.padded(Shape(256, 64, 256, 4096)).flows(jax.numpy.asarray(padded))

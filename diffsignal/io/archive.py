@@ -30,7 +30,7 @@ def read_archive(path: Path, name: str, kind: type[T]) -> T:
     """Fields that the file lacks take their defaults, so older files stay readable."""
     try:
         with np.load(path) as file:
-            leaves = {key: file[key] for key in file.files if key.startswith(f"{name}.")}
+            leaves = {key: file[key] for key in file.files if key.split(".")[0] == name}
             return _build(name, kind, leaves | json.loads(file["json"].tobytes()))
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is missing or damaged ({error}). Repeat the run.") from None

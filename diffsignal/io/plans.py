@@ -1,5 +1,6 @@
 """Reading a plan from timings.csv and routes.csv, which a person may have edited."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +20,16 @@ _ROUNDING_S = 0.051
 
 def load_plan(path: str | Path, problem: Problem) -> Plan:
     """The plan in a folder with timings.csv and perhaps routes.csv, or in a timings file."""
-    path = Path(path)
-    if path.is_file():
-        return Plan(*_read_timings(path, problem))
-    timings = find_file(path, "timings.csv") if path.is_dir() else None
-    if timings is None:
-        raise InputError(f"{path} is not a folder with a timings.csv. Give a saved run's folder.")
-    routes = find_file(path, "routes.csv")
-    return Plan(*_read_timings(timings, problem), _read_routes(routes, problem) if routes else None)
+    plan = load_timings(path, problem)
+    routes = find_file(Path(path), "routes.csv") if Path(path).is_dir() else None
+    return replace(plan, flows=_read_routes(routes, problem)) if routes else plan
+
+
+def load_timings(path: str | Path, problem: Problem) -> Plan:
+    timings = find_file(Path(path), "timings.csv") if Path(path).is_dir() else Path(path)
+    if timings is None or not timings.exists():
+        raise InputError(f"{path} is neither a timings file nor a folder with a timings.csv.")
+    return Plan(*_read_timings(timings, problem))
 
 
 class _Names(IdIndex):

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from diffsignal import tabulate
 from diffsignal.config import Config, load_config
 from diffsignal.errors import InputError, warn
@@ -18,7 +20,7 @@ from diffsignal.model.parameterisation import Softmax
 from diffsignal.network.roads import Network
 from diffsignal.plan import Plan
 from diffsignal.settings import SearchSettings
-from diffsignal.solution import Solution, StartResults
+from diffsignal.solution import Comparison, Solution, StartResults
 
 FORMAT_VERSION = 1
 ARCHIVE = "run.npz"
@@ -46,6 +48,7 @@ def save(solution: Solution, folder: str | Path, config: Config | None = None) -
             plan=solution.plan,
             measures=solution.measures,
             starts=solution.starts,
+            limit_price=solution.limit_price,
         )
         files = sorted([*(file.name for file in stage.iterdir()), "summary.json"])
         earlier = check_free(folder, files)
@@ -71,6 +74,8 @@ def load(folder: str | Path) -> Solution:
         config.solver,
         read_archive(archive, "starts", StartResults),
         {key: summary[key] for key in ("versions", "device", "elapsed_s") if key in summary},
+        read_archive(archive, "limit_price", np.ndarray),
+        Comparison(**summary["comparison"]) if summary["comparison"] else None,
     )
 
 
@@ -129,6 +134,8 @@ def _config_of(solution: Solution) -> Config:
         "signals": problem.signals,
         "routes": {"method": problem.routes},
         "cost": problem.cost,
+        "fleet": {"automated_share": problem.automated_share},
+        "baseline": {"compare": solution.comparison is not None},
         "solver": settings,
     }
     return Config(**sections)

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from diffsignal.arrays import Floats, Ints, argmin_by
 from diffsignal.model.index import Index
 from diffsignal.model.types import Array
+from diffsignal.network.roads import Demand
 from diffsignal.routes.routeset import RouteSet
 
 
@@ -29,9 +30,15 @@ class Loading(eqx.Module):
     entry_detour: Index
     entry_arc: Index
     entry_sign: Float[Array, " entry"]
+    human: Float[Array, " route"] | None
+    """1 where human drivers choose the route's share, else 0. None if nobody does."""
+    human_preload: Float[Array, " arc"] | None
 
     def flows(self, shares: Float[Array, " route"]) -> Float[Array, " arc"]:
         return self.preload + self.shift(self.demand * shares)
+
+    def human_flows(self, shares: Float[Array, " route"]) -> Float[Array, " arc"]:
+        return self.human_preload + self.shift(self.human * self.demand * shares)
 
     def shift(self, route_flow: Float[Array, " route"]) -> Float[Array, " arc"]:
         """The change in arc flows when `route_flow` leaves the reference routes."""
@@ -40,6 +47,10 @@ class Loading(eqx.Module):
     def extra_costs(self, arc_cost: Float[Array, " arc"]) -> Float[Array, " route"]:
         """What each route costs above its pair's reference: the transpose of `shift`."""
         return self._collect(arc_cost, self.entry_sign)
+
+    def above_cheapest(self, arc_cost: Float[Array, " arc"]) -> Float[Array, " route"]:
+        extra = self.extra_costs(arc_cost)
+        return extra - self.pair.gather(self.pair.min(extra))
 
     def stiffness(
         self, arc_slope: Float[Array, " arc"], moving: Float[Array, " route"]
@@ -73,16 +84,19 @@ class Shape(NamedTuple):
 class Detours:
     """The host-side layout of a route set, from which padded `Loading`s are made."""
 
-    def __init__(self, routes: RouteSet, volume: Floats, preference: Floats, n_arcs: int) -> None:
+    def __init__(self, routes: RouteSet, demand: Demand, preference: Floats, n_arcs: int) -> None:
         """Each pair's reference is its route of highest `preference`."""
-        self._n_arcs = n_arcs
+        self._n_arcs, volume = n_arcs, demand.volume
         reference = argmin_by(routes.pair, -preference, len(volume))
         self._preload = routes.take(reference).load(volume, n_arcs)
+        humans = reference[: demand.n_human]
+        self._human_preload = routes.take(humans).load(volume[: len(humans)], n_arcs)
         has_choice = np.bincount(routes.pair)[routes.pair] > 1
         self.choices: Ints = np.flatnonzero(has_choice)
         """The routes that the loading holds, in its order."""
         pair = routes.pair[self.choices]
         self._demand = volume[pair]
+        self._human = (pair < demand.n_human) * 1.0 if demand.n_human else None
         pairs, self._pair = np.unique(pair, return_inverse=True)
         change = routes.fingerprints[self.choices] - routes.fingerprints[reference[pair]]
         _, example, self._detour = np.unique(change, return_index=True, return_inverse=True)
@@ -106,6 +120,8 @@ class Detours:
             index(entries.row, shape.entries, shape.detours),
             index(entries.col, shape.entries, self._n_arcs),
             pad(entries.data, shape.entries, 0),
+            None if self._human is None else pad(self._human, shape.routes, 0),
+            None if self._human is None else self._human_preload,
         )
 
     def _incidence(self, routes: RouteSet) -> csr_array:

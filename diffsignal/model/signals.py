@@ -77,8 +77,7 @@ class Signals(eqx.Module):
             green_ratio = 1 / self.stream_group.sum(mix / green_ratio)
             capacity = 1 / self.stream_group.sum(mix / capacity)
 
-        simple = self.green_stream.target is None and self.stream_group.target is None
-        steady = simple and self.conflict_green is None
+        steady = self.separable and self.green_stream.target is None
         saturation_flow = self.green_saturation_flow if steady else capacity / green_ratio
         cycle_s = 1 / frequency
         delay_s = self.delay(flow, saturation_flow, green_ratio * cycle_s, cycle_s)
@@ -88,6 +87,11 @@ class Signals(eqx.Module):
         if self.storage is not None:
             delay_s = delay_s + _spillback_s(flow, (1 - green_ratio) * cycle_s, self.storage)
         return Queues(flow, capacity, delay_s)
+
+    @property
+    def separable(self) -> bool:
+        """Whether each arc's delay depends on its own flow alone."""
+        return self.stream_group.target is None and self.conflict_green is None
 
     def on_arcs(self, per_group: PerGroup) -> Float[Array, " arc"]:
         """What a vehicle on each arc pays of a cost per lane group."""

@@ -78,6 +78,8 @@ class Demand:
     """Trips that never enter the network: reported, not routed."""
     fixed: RouteSet = field(default_factory=lambda: RouteSet.of([], []))
     """The only route of each of the last `len(fixed)` pairs, such as bus lines."""
+    n_human: int = 0
+    """Internal: the solver puts human drivers in pairs of their own, and those come first."""
 
     @staticmethod
     def of(

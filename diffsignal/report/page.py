@@ -10,13 +10,22 @@ from string import Template
 import numpy as np
 
 from diffsignal import tabulate
-from diffsignal.headlines import headlines
+from diffsignal.headlines import headlines, top_sensitivities
 from diffsignal.report import plots
 from diffsignal.report.network_map import network_map
 from diffsignal.report.style import Chart, styled
+from diffsignal.sensitivity import sensitivities
 from diffsignal.solution import Solution
 
-_CHARTS = (network_map, plots.timings, plots.level_of_service, plots.convergence, plots.optima)
+_CHARTS = (
+    network_map,
+    plots.saving,
+    plots.timings,
+    plots.level_of_service,
+    plots.fairness,
+    plots.convergence,
+    plots.optima,
+)
 _MOST_ROWS = 15
 _ZOOM = (
     '<label>Zoom <input type="range" min="100" max="1200" value="100" '
@@ -78,6 +87,11 @@ def _tables(solution: Solution) -> Iterable[tuple[str, Sequence[str], Iterable[S
     if rows:
         header = "Link", "Flow (veh/h)", "Delay (s)", "Saturation", "Level of service"
         yield "Approaches with the most delay in total", header, rows
+    if solution.starts is not None:  # Sensitivities hold only at an optimum.
+        yield (
+            "Where one more trip or lane matters most",
+            *top_sensitivities(sensitivities(solution)),
+        )
 
 
 def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,5 +1,7 @@
 """The report's charts, other than the map. Each returns None where it has nothing to show."""
 
+from itertools import pairwise
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -70,6 +72,37 @@ def level_of_service(solution: Solution) -> Chart | None:
     axes.set(xlabel="Level of service: delay (s)", ylabel="Arrivals at signals (%)")
     caption = "By the Highway Capacity Manual's limits. An approach over capacity is F."
     return Chart("level_of_service", "Level of service", caption, figure)
+
+
+def saving(solution: Solution) -> Chart | None:
+    versus = solution.comparison
+    if versus is None:
+        return None
+    parts = [versus.signals_saving_h, versus.routing_saving_h]
+    figure, axes = canvas(2.0)
+    bars = axes.barh(
+        ["Signals", "Routing", "Together"], [*parts, sum(parts)], 0.6, color=[ORANGE, BLUE, GREY]
+    )
+    axes.bar_label(bars, fmt="{:,.2f}", padding=3)
+    axes.margins(x=0.15)
+    axes.invert_yaxis()
+    axes.set(xlabel="Travel time saved (h)", ylabel="Source (name)")
+    caption = "Signals: the new timings with all drivers still choosing. Routing: the rest."
+    return Chart("saving", f"Saving on {versus.baseline}", caption, figure)
+
+
+def fairness(solution: Solution) -> Chart | None:
+    flow = solution.flows.automated
+    if not flow.any():
+        return None
+    limits = (0.1, 1, 2, 5, 10, 20, 50)
+    names = [*(f"{a:g} to {b:g}" for a, b in pairwise((0, *limits))), f"over {limits[-1]}"]
+    counts = np.bincount(np.digitize(100 * solution.slowdown, limits), flow, len(names))
+    figure, axes = canvas(2.8)
+    axes.bar_label(axes.bar(names, 100 * counts / flow.sum(), color=BLUE), fmt="%.1f", padding=2)
+    axes.margins(y=0.15)
+    axes.set(xlabel="Slower than the pair's quickest route (%)", ylabel="Automated vehicles (%)")
+    return Chart("fairness", "Fairness", "What the fleet gives up for the common good.", figure)
 
 
 def convergence(solution: Solution) -> Chart | None:

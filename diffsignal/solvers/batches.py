@@ -10,7 +10,8 @@ import numpy as np
 
 from diffsignal.arrays import Floats, Ints
 from diffsignal.model.traffic import Controls, Model
-from diffsignal.solvers.descent import Method, Multipliers, Round, State, advance, begin
+from diffsignal.solvers.descent import Method, Round, State, advance, begin
+from diffsignal.solvers.lagrangian import Multipliers
 
 # A batch has about this many cells: few enough for a core's cache, or enough to fill a GPU.
 _CPU_CELLS, _CPU_STARTS = 100_000, 64

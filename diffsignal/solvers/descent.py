@@ -1,11 +1,7 @@
-"""The compiled core: one step of one start, vmapped over a batch and looped.
-
-The saturation limit enters through an augmented Lagrangian. It aims a shrinking margin inside the
-limit, so that iterates are feasible well before they converge.
-"""
+"""The compiled core: one step of one start, vmapped over a batch and looped."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -14,19 +10,21 @@ import optax
 
 from diffsignal.model.parameterisation import Parameterisation, Parameters
 from diffsignal.model.timing import TINY, Timing
-from diffsignal.model.traffic import Controls, Model, Traffic
+from diffsignal.model.traffic import Controls, Model
 from diffsignal.model.types import Array
+from diffsignal.solvers.curvature import curvature_at
+from diffsignal.solvers.equilibrium import Drivers, adjoint, settle
+from diffsignal.solvers.lagrangian import Multipliers, merit, review
 from diffsignal.solvers.optimisers import LocalModel
-from diffsignal.solvers.steps import USED
 from diffsignal.solvers.vmap_last import vmap_last
 
 ROUND_STEPS = 32
 """The most steps between two visits to the host."""
 
-# Keeps a plan under the limit after its timings are rounded.
-_CLEARANCE = 1e-10
 # Gaps and curvature cost more than the rest of a step, and change slowly.
 _REFRESH_EVERY = 4
+# For each step, the most iterations spent on the drivers' equilibrium, and on its adjoint.
+_INNER_STEPS = 60
 
 Gradient = Callable[[Callable[[Controls], Array], Controls], Controls]
 """Gives the gradient of a function at some controls."""
@@ -39,34 +37,24 @@ class Method(NamedTuple):
     parameterisation: Parameterisation
     gradient: Gradient | None
     measure_every_step: bool = False
-
-
-class Multipliers(NamedTuple):
-    price: Array
-    """Seconds for each veh/h over a lane group's limit."""
-    penalty: Array
-    margin: Array
-    violation: Array
-    """When the prices last moved."""
+    anticipates: bool = True
+    """Whether the gradient allows for the human drivers' response."""
 
 
 class Report(NamedTuple):
-    """The best controls that a start has seen, and what was measured there."""
+    """The best controls that a start has seen in a round, and what was measured there."""
 
     controls: Controls
     prices: Array
-    """Each arc's marginal cost, multipliers included."""
+    """Each arc's marginal cost, multipliers and the drivers' response included."""
+    human_costs: Array | None
     merit: Array
     cost: Array
     travel_time: Array
     feasible: Array
     route_gap: Array
     signal_gap: Array
-
-    @property
-    def gap(self) -> Array:
-        # Plain operators, so that this works on the host too, and keeps a NaN.
-        return (self.route_gap + self.signal_gap + abs(self.route_gap - self.signal_gap)) / 2
+    human_gap: Array
 
 
 class State(NamedTuple):
@@ -74,6 +62,7 @@ class State(NamedTuple):
     optimizer: Any
     multipliers: Multipliers
     curvature: Controls
+    drivers: Drivers | None
     changed: Array
     """The multipliers have moved since the last step."""
 
@@ -87,18 +76,43 @@ class Round(NamedTuple):
     """(cost, gap) at each step that was measured."""
 
 
-def merit(model: Model, held: Multipliers, flow: Array, timing: Timing) -> tuple[Array, Any]:
-    """The augmented Lagrangian, with the traffic and the multipliers' next prices."""
-    traffic = model.traffic(flow, timing)
-    cost = model.objective(traffic)
-    if model.max_saturation is None:
-        return cost, (cost, traffic, held.price)
-    queues = traffic.queues
-    excess = queues.flow - model.max_saturation * (1 - held.margin) * queues.capacity
-    weight = held.penalty / model.signals.typical_flow
-    pushed = held.price + weight * excess
-    price = jnp.where(pushed > 0, pushed, 0.0)
-    return cost + jnp.sum((price**2 - held.price**2) / (2 * weight)), (cost, traffic, price)
+class _Response(NamedTuple):
+    """What the human drivers make of some controls."""
+
+    shares: Array
+    """Everyone's."""
+    shift: Array | None
+    """The adjoint, on the arcs."""
+    gap: Array
+    drivers: Drivers | None
+
+
+def lagrangian(
+    model: Model, held: Multipliers, shift: Array | None, flow: Array, timing: Timing
+) -> tuple[Array, Any]:
+    """The merit, with a plain gradient that allows for the drivers' response. See `equilibrium`."""
+    value, extras = merit(model, held, flow, timing)
+    if shift is not None:
+        value -= jnp.sum(shift * model.experienced_cost(flow, timing))
+    return value, extras
+
+
+def _respond(
+    method: Method, model: Model, state: State, controls: Controls, tolerance: Array
+) -> _Response:
+    if state.drivers is None:
+        return _Response(controls.shares, None, jnp.zeros_like(tolerance), None)
+    shares, timing = (
+        jnp.where(model.loading.human > 0, state.drivers.shares, controls.shares),
+        controls.timing,
+    )
+    shares, gap = settle(model, shares, timing, tolerance / 10, _INNER_STEPS)
+    if not method.anticipates:
+        return _Response(shares, None, gap, state.drivers._replace(shares=shares))
+    flow = model.loading.flows(shares)
+    prices, _ = jax.grad(partial(merit, model, state.multipliers), has_aux=True)(flow, timing)
+    shift, on_routes = adjoint(model, shares, timing, prices, state.drivers.adjoint, _INNER_STEPS)
+    return _Response(shares, shift, gap, Drivers(shares, on_routes))
 
 
 def _step(
@@ -107,46 +121,78 @@ def _step(
     """One step of one start. `count` is the same for all, so branches on it survive vmap."""
     loading, state, held = model.loading, run.state, run.state.multipliers
     decode = partial(method.parameterisation.decode, model)
-    controls, pull_back = jax.vjp(decode, state.parameters)
+    chosen, pull_back = jax.vjp(decode, state.parameters)
+    response = _respond(method, model, state, chosen, tolerance)
+    controls = Controls(response.shares, chosen.timing)
     flow, timing = loading.flows(controls.shares), controls.timing
 
+    def steered(per_route: Array, otherwise: Array = 0.0) -> Array:
+        return (
+            per_route
+            if loading.human is None
+            else jnp.where(loading.human > 0, otherwise, per_route)
+        )
+
     def merit_of(controls: Controls) -> Array:
-        return merit(model, held, loading.flows(controls.shares), controls.timing)[0]
+        flow = loading.flows(steered(controls.shares, response.shares))
+        return lagrangian(model, held, response.shift, flow, controls.timing)[0]
 
     # Jitted so that it is traced once, though it is used twice.
     @jax.jit
-    def slopes(flow: Array, timing: Timing) -> tuple[Any, Any]:
-        both = jax.value_and_grad(partial(merit, model, held), (0, 1), has_aux=True)(flow, timing)
-        return both[1], both[0]
+    def slopes(shift: Array | None, flow: Array, timing: Timing) -> tuple[Any, Any]:
+        function = partial(lagrangian, model, held, shift)
+        return jax.value_and_grad(function, (0, 1), has_aux=True)(flow, timing)[::-1]
 
-    (prices, timing_slope), (value, (cost, traffic, price)) = slopes(flow, timing)
-    exact = slope = Controls(loading.extra_costs(prices), timing_slope)
+    (prices, timing_slope), (value, (cost, traffic, price)) = slopes(response.shift, flow, timing)
+    slope = Controls(steered(loading.extra_costs(prices)), timing_slope)
     if method.gradient is not None:
         estimate = method.gradient(merit_of, controls)
         slope = Controls(estimate.shares / jnp.maximum(loading.demand, TINY), estimate.timing)
     refresh = (count % _REFRESH_EVERY == 0) | (age + count < 2 * _REFRESH_EVERY)
 
     def take_stock() -> Round:
-        excess = Controls(_above_cheapest(model, exact.shares), timing_slope)
-        seen, multipliers, moved = _assess(model, held, controls, excess, prices, traffic, price)
-        seen = seen._replace(merit=value, cost=cost)
-        finished = seen.feasible & (seen.gap <= tolerance)
-        better = (count == 0) | ~(seen.merit > run.report.merit) | finished
+        excess = Controls(steered(loading.above_cheapest(prices)), timing_slope)
+        route_s = jnp.sum(loading.demand * controls.shares * excess.shares)
+        timing_s, size = model.limits.gap(timing, timing_slope), jnp.abs(cost) + TINY
+        # At a kink in the drivers' response the gap never closes, so the prices cannot wait for it.
+        overdue = (state.drivers is not None) & (count == ROUND_STEPS // 2)
+        verdict = review(
+            model, held, traffic.queues, price, jnp.where(overdue, 0.0, route_s + timing_s)
+        )
+        seen = Report(
+            controls,
+            prices,
+            None if state.drivers is None else model.experienced_cost(flow, timing),
+            value,
+            cost,
+            traffic.total_travel_time,
+            verdict.holds & jnp.isfinite(cost),
+            route_s / (jnp.sum(flow * jnp.abs(prices)) + TINY),
+            (timing_s + verdict.slack) / size,
+            response.gap,
+        )
+        gap = reduce(jnp.maximum, (seen.route_gap, seen.signal_gap, seen.human_gap))
+        finished, moved = seen.feasible & (gap <= tolerance), verdict.due & refresh
+        better = (count == 0) | finished | _improves(method, seen, run.report, tolerance)
         report = _where(~run.done & better, seen, run.report)
         # Merits under other multipliers do not compare, so the next report replaces this one.
-        report = report._replace(merit=jnp.where(moved & refresh, jnp.inf, report.merit))
-        bend = lambda *direction: jax.jvp(slopes, (flow, timing), direction, has_aux=True)[1]  # noqa: E731
-        curvature = _curvature(model, controls, excess, bend, jnp.abs(cost))
+        report = report._replace(merit=jnp.where(moved, jnp.inf, report.merit))
+
+        def bend(*direction: Any) -> Any:
+            return jax.jvp(partial(slopes, None), (flow, timing), direction, has_aux=True)[1]
+
+        curvature = curvature_at(model, controls, excess, bend, size)
         fresh = state._replace(
             curvature=_where(refresh, curvature, state.curvature),
-            multipliers=_where(moved & refresh, multipliers, held),
-            changed=moved & refresh,
+            multipliers=_where(moved, verdict.following, held),
+            changed=moved,
         )
-        history = run.history.at[count].set(jnp.stack([cost, seen.gap]))
+        history = run.history.at[count].set(jnp.stack([cost, gap]))
         return Round(fresh, report, run.done | finished | ~jnp.isfinite(value), run.steps, history)
 
     unchanged = run._replace(state=state._replace(changed=jnp.array(False)))
-    after = jax.lax.cond(refresh | method.measure_every_step, take_stock, lambda: unchanged)
+    every_step = method.measure_every_step or state.drivers is not None
+    after = jax.lax.cond(refresh | every_step, take_stock, lambda: unchanged)
 
     # Optax sees the mean seconds of a trip, so that learning rates carry over between networks.
     scale = 1 / model.trips
@@ -162,83 +208,21 @@ def _step(
         # A line search insists that this takes the other extra arguments.
         value_fn=lambda parameters, local=None, project=None: merit_of(decode(parameters)) * scale,
         project=partial(method.parameterisation.project, model),
-        local=LocalModel(model, controls, slope, after.state.curvature, encode, state.changed),
+        local=LocalModel(model, chosen, slope, after.state.curvature, encode, state.changed),
     )
     stepped: Any = optax.apply_updates(state.parameters, updates)
     parameters = method.parameterisation.project(model, stepped)
-    state = after.state._replace(parameters=parameters, optimizer=optimizer)
+    state = after.state._replace(
+        parameters=parameters, optimizer=optimizer, drivers=response.drivers
+    )
     return after._replace(state=state, steps=run.steps + ~run.done)
 
 
-def _assess(
-    model: Model,
-    held: Multipliers,
-    controls: Controls,
-    slope: Controls,
-    prices: Array,
-    traffic: Traffic,
-    price: Array,
-) -> tuple[Report, Multipliers, Array]:
-    """The gaps at these controls, the next multipliers, and whether it is time for those."""
-    cost, queues = model.objective(traffic), traffic.queues
-    size = jnp.abs(cost) + TINY
-    route_gap = jnp.sum(model.loading.demand * controls.shares * slope.shares)
-    route_gap /= jnp.sum(traffic.flow * jnp.abs(prices)) + TINY
-    signal_gap = model.limits.gap(controls.timing, slope.timing) / size
-    feasible, multipliers, due = jnp.isfinite(cost), held, jnp.array(False)
-    if model.max_saturation is not None:
-        limit = model.max_saturation * queues.capacity
-        feasible &= jnp.all(queues.flow <= limit * (1 - _CLEARANCE))
-        slack_gap = jnp.sum(price * jnp.abs(queues.flow - limit)) / size
-        violation = jnp.sum(price * jnp.abs(queues.flow - limit * (1 - held.margin))) / size
-        # The prices move once the controls are nearer their optimum than the limit is to holding.
-        due = route_gap + signal_gap < jnp.maximum(slack_gap, violation)
-        due |= jnp.any(held.price > 0) & ~jnp.any(price > 0)
-        multipliers = _next_multipliers(held, price, violation)
-        signal_gap += slack_gap
-    time = traffic.total_travel_time
-    report = Report(controls, prices, cost, cost, time, feasible, route_gap, signal_gap)
-    return report, multipliers, due
-
-
-def _above_cheapest(model: Model, route_cost: Array) -> Array:
-    pair = model.loading.pair
-    return route_cost - pair.gather(pair.min(route_cost))
-
-
-def _next_multipliers(held: Multipliers, price: Array, violation: Array) -> Multipliers:
-    slow = violation > 0.5 * held.violation
-    penalty = jnp.minimum(held.penalty * jnp.where(slow, 1.5, 1.0), 1e7)
-    return Multipliers(price, penalty, jnp.maximum(held.margin / 3, 10 * _CLEARANCE), violation)
-
-
-def _curvature(
-    model: Model, controls: Controls, slope: Controls, bend: Callable, size: Array
-) -> Controls:
-    """Row sums of the Hessian's diagonal blocks, from three Hessian-vector products.
-
-    Each is raised by its slope, so that a flat direction moves no further than its whole range.
-    """
-    loading, limits, timing = model.loading, model.limits, controls.timing
-    still = jax.tree.map(jnp.zeros_like, timing)
-    no_flow = jnp.zeros_like(loading.preload)
-    by_flow = bend(jnp.ones_like(no_flow), still)[0]
-    by_green = bend(no_flow, Timing(jnp.ones_like(still.green_ratio), still.frequency))[1]
-    by_cycle = bend(no_flow, Timing(still.green_ratio, jnp.ones_like(still.frequency)))[1]
-
-    moving = (controls.shares > USED) | (slope.shares <= 0)
-    routes = loading.stiffness(jnp.abs(by_flow), jnp.where(moving, loading.demand, 0.0))
-    green_slope = jnp.where(limits.exists, slope.timing.green_ratio, jnp.inf)
-    green_excess = jnp.where(limits.exists, green_slope - green_slope.min(0, keepdims=True), 0.0)
-    tiny = 1e-7 * size / model.trips
-    return Controls(
-        routes + slope.shares + tiny,
-        Timing(
-            jnp.abs(by_green.green_ratio) + green_excess + tiny,
-            jnp.abs(by_cycle.frequency)
-            + (jnp.abs(slope.timing.frequency) + tiny) / timing.frequency,
-        ),
-    )
+def _improves(method: Method, seen: Report, best: Report, tolerance: Array) -> Array:
+    """A cost counts only once the drivers have settled."""
+    settled = jnp.maximum(seen.human_gap, best.human_gap) <= tolerance
+    cheaper = ~(seen.merit > best.merit) | (not method.anticipates)
+    return jnp.where(settled, cheaper, ~(seen.human_gap > best.human_gap))
 
 
 def _where(condition: Array, chosen: Any, otherwise: Any) -> Any:
@@ -252,9 +236,11 @@ def begin(method: Method, model: Model, controls: Controls, multipliers: Multipl
     def one(controls: Controls, multipliers: Multipliers) -> State:
         timing = Timing(controls.timing.green_ratio, model.limits.clip(controls.timing.frequency))
         parameters = method.parameterisation.encode(model, Controls(controls.shares, timing))
-        return State(
-            parameters, method.optimizer.init(parameters), multipliers, controls, jnp.array(False)
+        optimizer = method.optimizer.init(parameters)
+        drivers = (
+            None if model.loading.human is None else Drivers(controls.shares, 0 * controls.shares)
         )
+        return State(parameters, optimizer, multipliers, controls, drivers, jnp.array(False))
 
     return jax.vmap(one)(controls, multipliers)
 
@@ -272,9 +258,9 @@ def advance(
 
     size, dtype = len(state.changed), state.parameters.routes.dtype
     state = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), state)
-    scalar, arcs = jnp.zeros(size, dtype), jnp.zeros((*model.roads.capacity.shape, size), dtype)
-    no = jnp.zeros(size, bool)
-    blank = Report(state.curvature, arcs, scalar, scalar, scalar, no, scalar, scalar)
+    zero, arcs = jnp.zeros(size, dtype), jnp.zeros((*model.roads.capacity.shape, size), dtype)
+    no, human_costs = jnp.zeros(size, bool), None if state.drivers is None else arcs
+    blank = Report(state.curvature, arcs, human_costs, zero, zero, zero, no, zero, zero, zero)
     history = jnp.zeros((ROUND_STEPS, 2, size), dtype)
     start = jnp.array(0), Round(state, blank, no, jnp.zeros(size, int), history)
     _, run = jax.lax.while_loop(lambda c: (c[0] < most) & ~jnp.all(c[1].done), body, start)

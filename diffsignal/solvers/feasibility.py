@@ -23,7 +23,7 @@ _PRECISION = 1e-5
 
 def cheapest_routes(problem: Problem, prices: Floats) -> RouteSet:
     """For each pair, the cheapest route that the problem allows."""
-    if problem.routes == "generated":
+    if problem.open_pairs.any():
         return problem.graph.shortest(prices)[1]
     routes = problem.route_set
     return routes.take(argmin_by(routes.pair, routes.costs(prices), problem.network.n_pairs))

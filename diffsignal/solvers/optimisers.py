@@ -13,17 +13,12 @@ from diffsignal.errors import InputError
 from diffsignal.model.parameterisation import Parameters
 from diffsignal.model.timing import Timing
 from diffsignal.model.traffic import Controls, Model
-from diffsignal.solvers.steps import step_shares, step_timing
+from diffsignal.solvers.steps import Momentum, accelerate, step_shares, step_timing
 
 OPTAX_NAMES = (
     "adabelief", "adagrad", "adam", "adamax", "adamw", "amsgrad", "lbfgs", "lion", "nadam",
     "radam", "rmsprop", "sgd", "yogi",
 )  # fmt: skip
-
-_SHRINK, _GROW = 0.7, 1.05
-# The curvature is an upper bound, and heavy-ball steps are stable up to twice its inverse.
-_LONGEST_STEP = 2.0
-_MOMENTUM_DELAY = 5
 
 
 class LocalModel(NamedTuple):
@@ -38,33 +33,17 @@ class LocalModel(NamedTuple):
     changed: Array
     """The objective itself has changed since the last step, so values do not compare."""
 
+    def step(self, parameters: Parameters, slope: Controls, curvature: Controls) -> Parameters:
+        """The update that minimises this quadratic within the bounds."""
+        now, model = self.controls, self.model
+        shares = step_shares(now.shares, slope.shares, curvature.shares, model.loading.pair)
+        timing = step_timing(now.timing, slope.timing, curvature.timing, model.limits)
+        return jax.tree.map(jnp.subtract, self.encode(Controls(shares, timing)), parameters)
 
-class MomentumState(NamedTuple):
-    controls: Controls
+
+class CurvatureScaledState(NamedTuple):
+    momentum: Momentum
     value: Array
-    step_size: Array
-    streak: Array
-    """Steps since the objective last rose."""
-
-
-def accelerate(
-    state: MomentumState, local: LocalModel, value: Array
-) -> tuple[Controls, Controls, MomentumState]:
-    """Heavy-ball momentum, folded into the slope and curvature of the model to step on.
-
-    A rise in value restarts the momentum and shortens the step; each fall lengthens it.
-    """
-    rose = (value > state.value + 1e-14 * jnp.abs(value)) & ~local.changed
-    step_size = jnp.clip(state.step_size * jnp.where(rose, _SHRINK, _GROW), 1e-9, _LONGEST_STEP)
-    streak = jnp.where(rose, 0.0, state.streak + 1)
-    momentum = streak / (streak + _MOMENTUM_DELAY)
-    curvature = jax.tree.map(lambda c: c * (1 / step_size), local.curvature)
-
-    def fold(slope: Array, now: Array, before: Array, stiffness: Array) -> Array:
-        return slope - momentum * stiffness * (now - before)
-
-    slope = jax.tree.map(fold, local.slope, local.controls, state.controls, curvature)
-    return slope, curvature, MomentumState(local.controls, value, step_size, streak)
 
 
 @cache
@@ -75,23 +54,31 @@ def curvature_scaled() -> optax.GradientTransformationExtraArgs:
     a softmax or a sigmoid saturates, which is where the optima are.
     """
 
-    def init(parameters: Any) -> MomentumState:
+    def init(parameters: Any) -> CurvatureScaledState:
         routes, splits, cycles = jax.tree.map(jnp.zeros_like, parameters)
-        blank = Controls(routes, Timing(splits, cycles))
-        scalar = jnp.zeros((), routes.dtype)
-        return MomentumState(blank, scalar + jnp.inf, scalar + 1, scalar - 1)
+        momentum = Momentum.at(Controls(routes, Timing(splits, cycles)))
+        return CurvatureScaledState(momentum, jnp.array(jnp.inf, routes.dtype))
 
     def update(
         _: Any, state: Any, parameters: Any, *, value: Array, local: LocalModel, **__: Any
-    ) -> tuple[Parameters, MomentumState]:
-        slope, curvature, state = accelerate(state, local, value)
-        now, model = local.controls, local.model
-        shares = step_shares(now.shares, slope.shares, curvature.shares, model.loading.pair)
-        timing = step_timing(now.timing, slope.timing, curvature.timing, model.limits)
-        target = local.encode(Controls(shares, timing))
-        return jax.tree.map(jnp.subtract, target, parameters), state
+    ) -> tuple[Parameters, CurvatureScaledState]:
+        rose = (value > state.value + 1e-14 * jnp.abs(value)) & ~local.changed
+        slope, curvature, momentum = accelerate(
+            state.momentum, local.controls, local.slope, local.curvature, rose
+        )
+        return local.step(parameters, slope, curvature), CurvatureScaledState(momentum, value)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+@cache
+def retiming() -> optax.GradientTransformationExtraArgs:
+    """Current practice: Newton steps for the flows as they are, even if the total rises."""
+
+    def update(_: Any, state: Any, parameters: Any, *, local: LocalModel, **__: Any) -> tuple:
+        return local.step(parameters, local.slope, local.curvature), state
+
+    return optax.GradientTransformationExtraArgs(optax.identity().init, update)  # type: ignore[arg-type]
 
 
 @cache

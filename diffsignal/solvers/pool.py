@@ -23,7 +23,8 @@ class Pool:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.routes = problem.route_set
-        self.grows = problem.routes == "generated" and problem.network.n_free_pairs > 0
+        self._open = problem.open_pairs
+        self.grows = bool(self._open.any())
         self.shape = Shape(0, 0, 0, 0)
         self.volume = problem.network.demand.volume
 
@@ -34,7 +35,7 @@ class Pool:
         for part in _SEEDING_PARTS:
             flow += part * found.load(self.volume[found.pair], len(flow))
             _, found = problem.graph.shortest(np.maximum(measure(problem, flow, plan).price, 0))
-            self.add(found)
+            self.add(found.take(np.flatnonzero(self._open[found.pair])))
 
     def add(self, routes: RouteSet) -> Ints:
         self.routes, position = self.routes.extended(routes)
@@ -53,13 +54,13 @@ class Pool:
         Generated routes that no start uses are dropped, except the `newest`.
         """
         if self.grows and self.shape.routes:
-            keep = shares.max(0) > USED
+            keep = (shares.max(0) > USED) | ~self._open[self.routes.pair]
             keep[len(keep) - newest :] = True
             self.routes, shares = self.routes.take(np.flatnonzero(keep)), shares[:, keep]
         network = self.problem.network
         # The nearer the reference is to the routes in use, the shorter their detours.
         preference = shares.mean(0) if self.grows else -self.routes.costs(network.free_time_s)
-        detours = Detours(self.routes, self.volume, preference, network.n_arcs)
+        detours = Detours(self.routes, network.demand, preference, network.n_arcs)
         roomy = self._roomy(detours.shape) if self.grows else _rounded(detours.shape)
         if not self.shape.holds(detours.shape):
             self.shape = Shape(*map(max, roomy, self.shape))
@@ -67,14 +68,30 @@ class Pool:
             self.shape = roomy
         return shares, detours.choices, self.problem.model(detours.padded(self.shape))
 
-    def price(self, prices: Floats, shares: Floats) -> tuple[float, RouteSet]:
-        """The part of the relative gap that is due to missing routes, and those routes."""
-        routes, prices = self.routes, np.maximum(prices, 0)
-        cost = routes.costs(prices)
-        cheapest = min_by(routes.pair, cost, len(self.volume))
-        least, found = self.problem.graph.shortest(prices, cheapest * (1 - 1e-10))
-        total = np.sum(self.volume[routes.pair] * shares * cost)
-        return float(self.volume @ (cheapest - least) / max(total, 1e-30)), found
+    def price(
+        self, prices: Floats, human_costs: Floats | None, shares: Floats, worthwhile: float
+    ) -> tuple[Floats, RouteSet]:
+        """What missing routes add to the automated and the human gap, and those routes.
+
+        A class's routes are returned only if they add more than `worthwhile`.
+        """
+        routes, human = (
+            self.routes,
+            np.arange(len(self.volume)) < self.problem.network.demand.n_human,
+        )
+        gaps, found = np.zeros(2), [RouteSet.of([], [])]
+        for kind, (own, arc_cost) in enumerate([(~human, prices), (human, human_costs)]):
+            if arc_cost is None or not np.any(own & self._open):
+                continue
+            arc_cost = np.maximum(arc_cost, 0)
+            cost = routes.costs(arc_cost)
+            cheapest = min_by(routes.pair, cost, len(self.volume))
+            beating = cheapest * (1 - 1e-10) * (own & self._open)
+            least, better = self.problem.graph.shortest(arc_cost, beating)
+            total = np.sum((self.volume * own)[routes.pair] * shares * cost)
+            gaps[kind] = (self.volume * (cheapest - least))[better.pair].sum() / max(total, 1e-30)
+            found += [better] if gaps[kind] > worthwhile else []
+        return gaps, RouteSet.join(found)
 
     def _roomy(self, needed: Shape) -> Shape:
         def bucket(size: int, least: int) -> int:

@@ -50,9 +50,7 @@ class _Search:
         self.problem, self.solver, self.watch = problem, solver, watch
         self.pool = Pool(problem)
         self.random = np.random.default_rng(solver.seed)
-        self.total = max(
-            solver.starts or first_points.default_count(problem), len(solver.initial_plans)
-        )
+        self.total = solver.starts or 1
         self.parts: list[StartResults] = []
         self.best_h = np.inf
         self.doubted = problem.without_routes.max_saturation is None
@@ -69,7 +67,7 @@ class _Search:
     def _waves(self) -> Iterator[tuple[Starts, bool]]:
         pool, given, restarts = self.pool, self.solver.initial_plans, self.solver.restarts
         if restarts is None:
-            restarts = self.total // 2 if self.total >= 16 and self.problem.network.junctions else 0
+            restarts = self.total // 2 if self.total >= 16 else 0
         fresh = max(self.total - restarts, len(given), 1)
         cells = len(pool.routes) + self.problem.network.n_arcs
         size = int(np.clip(_WAVE_CELLS / cells, 2, _WAVE_STARTS))
@@ -134,13 +132,12 @@ def concatenate(parts: Sequence[StartResults]) -> StartResults:
                 own + first * np.eye(1, 4) for own, first in zip(columns, firsts, strict=False)
             ]
         if name in ("automated", "human"):
-            moved = [
-                csr_array(
-                    (own.data, position[own.indices], own.indptr), (own.shape[0], len(routes))
-                )
-                for own, position in zip(columns, positions, strict=True)
+            columns = [
+                csr_array((own.data, to[own.indices], own.indptr), (own.shape[0], len(routes)))
+                for own, to in zip(columns, positions, strict=True)
             ]
-            return vstack(moved).tocsr()
+        if isinstance(columns[0], csr_array):
+            return vstack(columns).tocsr()
         return routes if name == "routes" else np.concatenate(columns)
 
     return StartResults(**{field.name: joined(field.name) for field in fields(StartResults)})  # type: ignore[arg-type]

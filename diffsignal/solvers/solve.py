@@ -1,12 +1,9 @@
 """The two entry points: find a plan, and cost one."""
 
 import platform
-import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -21,9 +18,13 @@ from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
 from diffsignal.solution import Solution
 from diffsignal.solvers.feasibility import cheapest_routes
-from diffsignal.solvers.freezing import freeze
+from diffsignal.solvers.interrupts import stopping_after
+from diffsignal.solvers.reduction import reduce_problem
 from diffsignal.solvers.search import Progress, Watch, search
 from diffsignal.solvers.solver import Solver
+from diffsignal.solvers.starts import default_count, leading_the_drivers
+
+_EQUILIBRIUM_GAP = 1e-5
 
 
 def solve(
@@ -38,16 +39,22 @@ def solve(
     returns the best so far, so check `feasible` and `converged`.
     """
     began, solver = time.perf_counter(), solver or Solver()
-    deadline = began + (solver.time_limit_s or np.inf)
-    plans = tuple(_checked(problem, plan) for plan in solver.initial_plans)
+    with stopping_after(solver.time_limit_s) as stop:
+        solution = _solve(problem, solver, Watch(stop, progress))
+    return replace(solution, run=_run_record(began) | {"interrupted": stop.interrupted})
+
+
+def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
+    plans = [_checked(problem, plan) for plan in solver.initial_plans]
     held = plans[0] if plans else problem.plan()
-    if "routes" in solver.freeze:
-        held = held if held.flows else replace(held, flows=_equal_shares(problem))
-        plans = tuple(replace(plan, flows=None) for plan in plans)
-    frozen = freeze(problem, held, solver.freeze)
-    with _interruptible() as interrupted:
-        watch = Watch(lambda: interrupted.is_set() or time.perf_counter() > deadline, progress)
-        starts = frozen.thaw(search(frozen.problem, solver.replace(initial_plans=plans), watch))
+    if "routes" in solver.freeze and held.flows is None:
+        held = replace(held, flows=_equal_shares(problem))
+    reduction = reduce_problem(problem, held, solver.freeze)
+    count = max(solver.starts or default_count(reduction.problem), len(plans))
+    if problem.automated_share < 1 and "routes" not in solver.freeze and count >= len(plans) + 4:
+        plans += _from_the_system_optimum(problem, solver, watch)
+    reduced = solver.replace(initial_plans=tuple(map(reduction.reduce, plans)), starts=count)
+    starts = reduction.restore(search(reduction.problem, reduced, watch))
 
     order = starts.ranking()
     # Among equals, prefer a start that has converged.
@@ -55,40 +62,74 @@ def solve(
     best = order[np.argmax(near & starts.converged[order])]
     plan = starts.plan(best)
     assert plan.flows is not None
-    measures = measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan)
-    converged, gap = bool(starts.converged[best]), float(starts.relative_gap[best])
-    run = _run_record(began) | {"interrupted": interrupted.is_set()}
-    return Solution(problem, plan, measures, converged, gap, solver, starts, run)
+    return Solution(
+        problem,
+        plan,
+        measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan),
+        bool(starts.converged[best]),
+        float(starts.relative_gap[best]),
+        solver,
+        starts,
+        limit_price=starts.limit_price[[best]].toarray()[0],
+    )
+
+
+def _from_the_system_optimum(problem: Problem, solver: Solver, watch: Watch) -> list[Plan]:
+    """Starts for a mixed fleet, from what full control would do."""
+    ideal = replace(problem, automated_share=1.0)
+    quick = Solver(
+        starts=min(default_count(ideal), 8),
+        seed=solver.seed,
+        tolerance=max(solver.tolerance, 1e-5),
+        freeze=solver.freeze,
+        initial_plans=solver.initial_plans[:1],
+    )
+    try:
+        optimum = _solve(ideal, quick, Watch(watch.stop))
+    except InfeasibleError:  # Drivers are not confined to listed routes, so this proves nothing.
+        return []
+    share = problem.automated_share
+    led = leading_the_drivers(optimum.flows, optimum.experienced_cost_s, share)
+    return [optimum.plan] + ([replace(optimum.plan, flows=led)] if share else [])
 
 
 def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solution:
     """What a plan costs. Its route shares carry over to the problem's demand.
 
-    A plan without routes gets the best ones for its timings. An overloaded plan is not an error:
-    it has `feasible` false.
+    A plan without routes gets the best ones for its timings, and human drivers who are not in
+    equilibrium settle first. An overloaded plan is not an error: it has `feasible` false.
     """
     began, solver = time.perf_counter(), solver or Solver()
     plan = _checked(problem, plan)
     if plan.flows is None:
-        routing = solver.replace(
-            freeze=("splits", "cycles"), initial_plans=(plan,), starts=1, restarts=0
-        )
-        try:
-            routed = solve(problem, routing)
-        except InfeasibleError:
-            routed = solve(problem.unlimited(), routing)
-        plan = replace(plan, flows=routed.flows)
-        return replace(routed, problem=problem, plan=plan, solver=solver, starts=None)
-
-    flow = plan.flows.on_arcs(problem.network.n_arcs)
-    measures = measure(problem, flow, plan)
+        return _with_routes(problem, plan, solver, ("splits", "cycles"))
+    flows, network = plan.flows, problem.network
+    measures = measure(problem, flows.on_arcs(network.n_arcs), plan)
+    solution = Solution(problem, plan, measures, False, np.nan, solver, run=_run_record(began))
+    if problem.automated_share < 1:
+        humans = sum_by(flows.routes.pair, flows.human, network.n_pairs) / network.demand.volume
+        in_proportion = np.allclose(humans[: network.n_free_pairs], 1 - problem.automated_share)
+        if not (in_proportion and solution.human_gap <= _EQUILIBRIUM_GAP):
+            return _with_routes(problem, plan, solver, ("routes", "splits", "cycles"))
+        return replace(solution, converged=True, relative_gap=solution.human_gap)
     prices = np.maximum(measures.price, 0)
     cheapest = cheapest_routes(problem, prices)
-    least = problem.network.demand.volume[cheapest.pair] @ cheapest.costs(prices)
-    gap = max(float(1 - least / np.maximum(flow @ prices, 1e-30)), 0.0)
-    return Solution(
-        problem, plan, measures, gap <= solver.tolerance, gap, solver, None, _run_record(began)
-    )
+    least = network.demand.volume[cheapest.pair] @ cheapest.costs(prices)
+    gap = max(float(1 - least / np.maximum(measures.flow @ prices, 1e-30)), 0.0)
+    return replace(solution, converged=gap <= solver.tolerance, relative_gap=gap)
+
+
+def _with_routes(problem: Problem, plan: Plan, solver: Solver, freeze: tuple[str, ...]) -> Solution:
+    # With the timings locked, only a fleet among human drivers has local optima.
+    steers = problem.automated_share > 0 and "routes" not in freeze
+    starts = solver.starts if steers and problem.automated_share < 1 else 1
+    routing = solver.replace(freeze=freeze, initial_plans=(plan,), starts=starts)
+    try:
+        routed = solve(problem if steers else problem.unlimited(), routing)
+    except InfeasibleError:
+        routed = solve(problem.unlimited(), routing)
+    plan = replace(plan, flows=routed.flows)
+    return replace(routed, problem=problem, plan=plan, solver=solver, starts=None)
 
 
 def _checked(problem: Problem, plan: Plan) -> Plan:
@@ -124,23 +165,3 @@ def _run_record(began: float) -> dict[str, Any]:
         "device": jax.local_devices()[0].device_kind,
         "elapsed_s": {"solve": time.perf_counter() - began},
     }
-
-
-@contextmanager
-def _interruptible() -> Iterator[threading.Event]:
-    """Turn the first Ctrl-C into a request to stop after this round. A second one raises."""
-    interrupted = threading.Event()
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield interrupted
-        return
-
-    def request_stop(*_: object) -> None:
-        interrupted.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, request_stop)
-    try:
-        yield interrupted
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -8,7 +8,7 @@ from diffsignal.model.parameterisation import Softmax
 from diffsignal.plan import Plan
 from diffsignal.settings import SearchSettings
 from diffsignal.solvers.descent import Gradient, Method
-from diffsignal.solvers.optimisers import named
+from diffsignal.solvers.optimisers import named, retiming
 
 
 class Solver(SearchSettings):
@@ -29,4 +29,10 @@ class Solver(SearchSettings):
         optimizer = self.optimizer
         if isinstance(optimizer, str):
             optimizer = named(optimizer, self.learning_rate)
-        return Method(optimizer, self.parameterisation, self.gradient, self.history)
+        return Method(
+            optimizer,
+            self.parameterisation,
+            self.gradient,
+            self.history,
+            optimizer is not retiming(),
+        )

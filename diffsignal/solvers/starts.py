@@ -8,7 +8,7 @@ import numpy as np
 from diffsignal.arrays import Floats, sum_by
 from diffsignal.model.limits import timing_of
 from diffsignal.model.timing import TimingLimits
-from diffsignal.plan import Plan
+from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
 from diffsignal.solvers.pool import Pool
 
@@ -31,10 +31,23 @@ class Starts(NamedTuple):
 
 def default_count(problem: Problem) -> int:
     """Hundreds on a test network and a handful on a city, for about the same effort."""
-    if not problem.network.junctions:
+    network, humans = problem.network, problem.network.demand.n_human
+    mixed = 0 < humans < network.n_free_pairs
+    if not (network.junctions or mixed):
         return 1  # Routing alone is convex.
     size = len(problem.route_set.arcs) + 10 * problem.network.n_arcs
-    return int(np.clip(2 ** np.floor(np.log2(2e6 / size)), 2, 256))
+    count = int(np.clip(2 ** np.floor(np.log2(2e6 / size)), 2, 256))
+    return max(count // 8, 2) if humans else count
+
+
+def leading_the_drivers(optimum: RouteFlows, arc_cost: Floats, share: float) -> RouteFlows:
+    """The same flows, with the fleet on each pair's slowest routes, which drivers would leave."""
+    flows = optimum.take(np.lexsort((-optimum.routes.costs(arc_cost), optimum.routes.pair)))
+    pair, total = flows.routes.pair, flows.total
+    volume = np.bincount(pair, total)
+    on_slower = np.cumsum(total) - total - (np.cumsum(volume) - volume)[pair]
+    automated = np.clip(share * volume[pair] - on_slower, 0, total)
+    return RouteFlows(flows.routes, automated, total - automated)
 
 
 def from_plans(plans: Sequence[Plan], pool: Pool) -> Starts:

@@ -1,5 +1,8 @@
 """Newton-like steps that stay inside the bounds, for a quadratic model with a diagonal Hessian."""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +14,42 @@ USED = 100 * FLOOR
 """A route with a larger share carries traffic."""
 
 _BESIDE = 1e-9
+_SHRINK, _GROW = 0.7, 1.05
+# The curvature is an upper bound, and heavy-ball steps are stable up to twice its inverse.
+_LONGEST_STEP = 2.0
+_MOMENTUM_DELAY = 5
+
+
+class Momentum(NamedTuple):
+    before: Any
+    """The previous point."""
+    step_size: Array
+    streak: Array
+    """Steps since the objective last rose."""
+
+    @staticmethod
+    def at(point: Any) -> "Momentum":
+        one = jnp.ones((), jax.tree.leaves(point)[0].dtype)
+        return Momentum(point, one, -one)
+
+
+def accelerate(
+    state: Momentum, point: Any, slope: Any, curvature: Any, rose: Array
+) -> tuple[Any, Any, Momentum]:
+    """Heavy-ball momentum, folded into the slope and curvature of the model to step on.
+
+    A rise in the objective restarts the momentum and shortens the step; each fall lengthens it.
+    """
+    step_size = jnp.clip(state.step_size * jnp.where(rose, _SHRINK, _GROW), 1e-9, _LONGEST_STEP)
+    streak = jnp.where(rose, 0.0, state.streak + 1)
+    weight = streak / (streak + _MOMENTUM_DELAY)
+    curvature = jax.tree.map(lambda stiffness: stiffness * (1 / step_size), curvature)
+
+    def fold(slope: Array, now: Array, before: Array, stiffness: Array) -> Array:
+        return slope - weight * stiffness * (now - before)
+
+    slope = jax.tree.map(fold, slope, point, state.before, curvature)
+    return slope, curvature, Momentum(point, step_size, streak)
 
 
 def step_shares(shares: Array, slope: Array, curvature: Array, pair: Index) -> Array:

@@ -1,0 +1,114 @@
+"""Human drivers' equilibrium over a set of routes, and derivatives through it.
+
+Drivers settle where no used route costs more than its pair's cheapest. Let `w` be a shift of human
+traffic among the routes in use. Then `cost . w` is zero at the equilibrium, so it can be taken from
+the objective at no charge. For the one `w` (the adjoint) that makes the difference stationary in
+the human flows, its plain gradient is the implicit gradient. Route flows need not be unique for
+this, since only the arc flows of `w` matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import bicgstab, cg
+
+from diffsignal.model.loading import Loading
+from diffsignal.model.timing import TINY, Timing
+from diffsignal.model.traffic import Model
+from diffsignal.model.types import Array
+from diffsignal.solvers.steps import USED, Momentum, accelerate, step_shares
+
+_REFRESH_EVERY = 4
+# Makes the adjoint's system definite, where links of constant cost leave it singular.
+_RIDGE = 1e-7
+
+
+class Drivers(NamedTuple):
+    """The last equilibrium and adjoint, from which the next ones start."""
+
+    shares: Array
+    adjoint: Array
+
+
+def settle(
+    model: Model, shares: Array, timing: Timing, tolerance: Array, most: int
+) -> tuple[Array, Array]:
+    """Move the human `shares` to within `tolerance` of equilibrium; also gives the gap reached."""
+    loading = model.loading
+
+    def costs(flow: Array) -> Array:
+        return model.experienced_cost(flow, timing)
+
+    def survey(shares: Array) -> tuple[Array, Array]:
+        """The gap, and the curvature for the next few steps."""
+        flow = loading.flows(shares)
+        cost, steepness = jax.jvp(costs, (flow,), (jnp.ones_like(flow),))
+        excess = loading.above_cheapest(cost) * loading.human
+        lost = jnp.sum(loading.demand * shares * excess)
+        total = jnp.sum(loading.human_flows(shares) * cost) + TINY
+        moving = loading.human * loading.demand * ((shares > USED) | (excess <= 0))
+        floor = 1e-7 * jnp.sum(flow * cost) / model.trips + TINY
+        return lost / total, loading.stiffness(jnp.abs(steepness), moving) + excess + floor
+
+    def unsettled(carry: tuple) -> Array:
+        count, gap, *_ = carry
+        return (count < most) & (gap > tolerance)
+
+    def some_steps(carry: tuple) -> tuple:
+        count, _, curvature, point = carry
+
+        def step(_: Array, point: tuple[Array, Array, Momentum]) -> tuple[Array, Array, Momentum]:
+            shares, last_slope, momentum = point
+            slope = loading.extra_costs(costs(loading.flows(shares))) * loading.human
+            # The change in Beckmann's objective, by the trapezium rule, needs no integral of delay.
+            change = jnp.sum(loading.demand * (slope + last_slope) * (shares - momentum.before))
+            folded, stiffness, momentum = accelerate(momentum, shares, slope, curvature, change > 0)
+            moved = step_shares(shares, folded, stiffness, loading.pair)
+            return jnp.where(loading.human > 0, moved, shares), slope, momentum
+
+        point = jax.lax.fori_loop(0, _REFRESH_EVERY, step, point)
+        return count + _REFRESH_EVERY, *survey(point[0]), point
+
+    first = shares, jnp.zeros_like(shares), Momentum.at(shares)
+    _, gap, _, point = jax.lax.while_loop(unsettled, some_steps, (0, *survey(shares), first))
+    return point[0], gap
+
+
+def adjoint(
+    model: Model, shares: Array, timing: Timing, prices: Array, guess: Array, most: int
+) -> tuple[Array, Array]:
+    """The adjoint on arcs and on routes, for an objective whose flow gradient is `prices`."""
+    loading = model.loading
+    flow = loading.flows(shares)
+    cost, transposed = jax.vjp(lambda flow: model.experienced_cost(flow, timing), flow)
+    in_use = loading.human * loading.demand * (shares > 1e-9)
+    steepness = jnp.abs(transposed(jnp.ones_like(flow))[0])
+    floor = 1e-7 * jnp.sum(flow * cost) / model.trips + TINY
+    scale = jnp.sqrt(in_use / (loading.stiffness(steepness, in_use) + floor))
+    balanced = _balancer(loading, scale)
+
+    def shift(scaled: Array) -> Array:
+        return loading.shift(scale * balanced(scaled))
+
+    def gathered(arc_cost: Array) -> Array:
+        return balanced(scale * loading.extra_costs(arc_cost))
+
+    # Taking off the costs changes nothing at an equilibrium, and cancels the error beside one.
+    scaled, _ = (cg if model.signals.separable else bicgstab)(
+        lambda scaled: gathered(transposed(shift(scaled))[0]) + _RIDGE * scaled,
+        gathered(prices - cost),
+        balanced(jnp.where(scale > 0, guess / jnp.maximum(scale, TINY), 0.0)),
+        tol=1e-6,
+        atol=1e-12,
+        maxiter=most,
+    )
+    scaled = jnp.nan_to_num(scaled)
+    return shift(scaled), scale * balanced(scaled)
+
+
+def _balancer(loading: Loading, scale: Array) -> Callable[[Array], Array]:
+    """The orthogonal projection onto scaled shifts that keep every pair's demand."""
+    unit = scale / jnp.sqrt(loading.pair.total(scale**2) + TINY)
+    return lambda scaled: scaled - unit * loading.pair.total(unit * scaled)
