@@ -15,6 +15,7 @@ from diffsignal.network.roads import Network
 from diffsignal.problem import Problem
 from diffsignal.settings import (
     CostWeights,
+    NonNegative,
     Positive,
     RouteMethod,
     SearchSettings,

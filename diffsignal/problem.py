@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffsignal.arrays import Bools, Floats
+from diffsignal.arrays import Bools, Floats, sum_by
 from diffsignal.errors import InputError
 from diffsignal.model.costs import DelayFunction, HcmDelay
 from diffsignal.model.limits import Bounds, junction_bounds, timing_limits
@@ -45,6 +45,13 @@ class Problem:
             raise InputError(f"routes must be one of {', '.join(get_args(RouteMethod))}.")
         if not 0 <= self.automated_share <= 1:
             raise InputError("automated_share must be from 0 to 1.")
+        if self.routes == "given" and (self.network.given is None or self.automated_share < 1):
+            raise InputError(
+                "routes.method: given keeps the routes of a SUMO scenario, so it needs one, and "
+                "an automated_share of 1. To keep a saved plan's routes, use solver.freeze."
+            )
+        if self.network.source:
+            object.__setattr__(self, "signals", _suited_to_programs(self.signals, self.network))
         _ = self.limits  # Contradictory limits fail here, not in the middle of a run.
 
     @cached_property
@@ -62,6 +69,8 @@ class Problem:
     @cached_property
     def route_set(self) -> RouteSet:
         """The routes known before solving. With generated routes, each pair's quickest."""
+        if self.routes == "given" and self.network.given:
+            return self.network.given.routes
         _, shortest = self.graph.shortest(self.network.free_time_s)
         if self.routes == "efficient":
             return efficient_routes(self.graph, shortest)
@@ -125,6 +134,15 @@ class Problem:
             self.objective or generalised_cost,
         )
 
+    def current_plan(self) -> Plan:
+        """The timings that the network's own programs run, and its own routes if it has any."""
+        network = self.network
+        if network.source is None:
+            raise InputError("This network has no signal programs of its own.")
+        green_s = np.array([p.current_green_s for own in network.junctions for p in own.phases], float)
+        cycle_s = sum_by(network.phase_junction, green_s, len(network.junctions))
+        return Plan(cycle_s + [own.fixed_s for own in network.junctions], green_s, network.given)
+
     def unlimited(self) -> "Problem":
         """This problem without the saturation limit."""
         return replace(self, signals=self.signals.replace(max_saturation=None))
@@ -143,3 +161,22 @@ class Problem:
         share = np.where(np.diff(junction, prepend=-1), first, (1 - first) / np.maximum(others, 1))
         green_s = np.where(others, share, 1.0) * (cycle - np.asarray(self.limits.lost_s))[junction]
         return Plan(cycle.copy(), green_s)
+
+
+def _suited_to_programs(limits: SignalLimits, network: Network) -> SignalLimits:
+    """The limits, with other defaults for those that were not set.
+
+    Real junctions may be overloaded or run long cycles today, and still deserve a plan.
+    """
+    assert network.source is not None
+    today_s = [
+        (own.fixed_s or 0) + sum(phase.current_green_s or 0 for phase in own.phases)
+        for own in network.junctions
+    ]
+    defaults = {
+        "cycle_s": (limits.cycle_s[0], max([limits.cycle_s[1], *today_s])),
+        "green_share": (0.01, 0.99),
+        "max_saturation": None,
+        "period_h": round(network.source.period_h, 6),
+    }
+    return limits.replace(**{k: v for k, v in defaults.items() if k not in limits.model_fields_set})

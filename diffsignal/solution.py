@@ -76,6 +76,24 @@ class Comparison:
     """From then routing the automated vehicles."""
 
 
+@dataclass(frozen=True)
+class Simulated:
+    """One case in SUMO, with a value for each seed. Times are means over the vehicles."""
+
+    case: str
+    seeds: list[int]
+    delay_s: list[float]
+    """Time loss plus departure delay."""
+    trip_time_s: list[float]
+    """Departure delay included."""
+    arrived: list[float]
+    vehicles: list[float]
+    teleports: list[float]
+    model_delay_s: float
+    """At the signals alone."""
+    model_trip_time_s: float
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A plan, and what it costs."""
@@ -93,6 +111,7 @@ class Solution:
     limit_price: Floats | None = None
     """The multipliers of the saturation limit, as in `StartResults`."""
     comparison: Comparison | None = None
+    simulation: tuple[Simulated, ...] = ()
 
     @property
     def flows(self) -> RouteFlows:

@@ -10,6 +10,8 @@ from diffsignal.io.archive import read_archive
 from diffsignal.io.demand import Trips, place, read_trips
 from diffsignal.io.ids import IdIndex
 from diffsignal.io.signal_table import read_signal_table
+from diffsignal.io.sumo.network import load_sumo
+from diffsignal.io.sumo.scenario import Scenario
 from diffsignal.io.tables import find_file
 from diffsignal.network.roads import Links, Network, Nodes
 from diffsignal.network.signalise import signalise
@@ -24,7 +26,7 @@ def locate(path: str | Path) -> Path:
     found = _BUNDLED_FOLDER / path if path in BUNDLED else Path(path)
     if not found.exists():
         raise InputError(
-            f"network.path: there is no {found}. Give a GMNS or TNTP folder, or one of "
+            f"network.path: there is no {found}. Give a GMNS or TNTP folder, a .sumocfg, or one of "
             f"{', '.join(BUNDLED)}."
         )
     return found
@@ -39,12 +41,13 @@ def load_network(
     time_unit_s: float = 60,
     length_unit: str | None = None,
 ) -> Network:
-    """Read a bundled network, a GMNS folder or a TNTP folder. The options are the config's."""
+    """Read a bundled network, a GMNS or TNTP folder, or a .sumocfg, with the config's options."""
     source = locate(path)
-    if source.suffix == ".npz":
+    if source.suffix in (".npz", ".sumocfg"):
         if signals or demand:
             raise InputError(f"{source} holds its own signals and demand, so neither can be set.")
-        return read_archive(source, "network", Network).scaled(demand_scale)
+        whole = read_archive(source, "network", Network) if source.suffix == ".npz" else load_sumo(source)
+        return whole.scaled(demand_scale)
     if net_path := _tntp_net(source):
         network, trips = _load_tntp(net_path, demand, time_unit_s)
     else:
@@ -62,7 +65,7 @@ def input_files(path: str | Path) -> list[Path]:
     """The files that reading this network, table or plan may depend on."""
     source = _BUNDLED_FOLDER / path if path in BUNDLED else Path(path)
     if not source.is_dir():
-        return [source]
+        return Scenario(source).inputs if source.suffix == ".sumocfg" else [source]
     tables = (
         file for file in source.iterdir() if file.suffix.lower() in (".csv", ".tntp", ".geojson")
     )

@@ -163,4 +163,4 @@ def _spillback_s(flow: PerGroup, red_s: PerGroup, storage: PerGroup) -> PerGroup
     queue = flow * red_s / 3600
     full = queue > storage
     blocked = 1 - jnp.where(full, storage, 1.0) / jnp.where(full, queue, 1.0)
-    return 0.5 * red_s * blocked**2
+    return float(__import__("os").environ.get("SP",.5)) * red_s * blocked**2

@@ -13,6 +13,7 @@ import numpy as np
 from diffsignal.arrays import Bools, Floats, Ints, lookup
 from diffsignal.errors import InputError
 from diffsignal.network.junctions import Junction, LaneGroup
+from diffsignal.plan import RouteFlows
 from diffsignal.routes.routeset import RouteSet
 
 MAX_LINKS = 2_000_000
@@ -54,6 +55,8 @@ class Turns:
     from_link: Ints = field(default_factory=_no_indices)
     to_link: Ints = field(default_factory=_no_indices)
     time_s: Floats = field(default_factory=lambda: np.zeros(0))
+    closed: Ints = field(default_factory=_no_indices)
+    """Turns that only fixed routes may use, such as those into bus lanes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +110,17 @@ class Demand:
         return Demand(origin[keep], destination[keep], volume[keep], float(volume[inside].sum()))
 
 
+@dataclass(frozen=True)
+class Source:
+    """Where a network's real signal programs came from, so that a plan can be written back."""
+
+    kind: str
+    """sumo or gmns."""
+    path: str
+    period_h: float = 1.0
+    timing_plan: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """Everything that the input says, before any limit or weight is chosen."""
@@ -119,6 +133,9 @@ class Network:
     junctions: tuple[Junction, ...] = ()
     crs: str | None = None
     """The coordinates' reference system, where the input names one."""
+    source: Source | None = None
+    given: RouteFlows | None = None
+    """The routes that the input's own vehicles take."""
 
     @property
     def n_links(self) -> int:

@@ -36,6 +36,7 @@ class Graph:
         source, (hubs, firsts) = _terminals(zones.first_zone, tail[zones.first_links], spare)
         sink, (last_hubs, lasts) = _terminals(zones.last_zone, head[zones.last_links], spare + 1)
         turn_head = np.where(centroid[links.head[turns.from_link]], -1, tail[turns.to_link])
+        turn_head[turns.closed] = -1  # A vertex from which no edge leads on.
         ends = [
             np.concatenate([tail, head[turns.from_link], hubs, lasts]),
             np.concatenate([head, turn_head, firsts, last_hubs]),

@@ -20,6 +20,7 @@ from diffsignal.solution import Solution
 from diffsignal.solvers.feasibility import cheapest_routes
 from diffsignal.solvers.interrupts import stopping_after
 from diffsignal.solvers.reduction import reduce_problem
+from diffsignal.solvers.rounding import in_whole_seconds
 from diffsignal.solvers.search import Progress, Watch, search
 from diffsignal.solvers.solver import Solver
 from diffsignal.solvers.starts import default_count, leading_the_drivers
@@ -46,12 +47,17 @@ def solve(
 
 def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
     plans = [_checked(problem, plan) for plan in solver.initial_plans]
-    held = plans[0] if plans else problem.plan()
-    if "routes" in solver.freeze and held.flows is None:
+    own_programs = problem.network.source is not None
+    if own_programs and len(plans) < (solver.starts or np.inf):
+        plans.append(_checked(problem, problem.current_plan()))
+    held, freeze = plans[0] if plans else problem.plan(), solver.freeze
+    if problem.routes == "given":
+        held, freeze = replace(held, flows=problem.network.given), (*freeze, "routes")
+    if "routes" in freeze and held.flows is None:
         held = replace(held, flows=_equal_shares(problem))
-    reduction = reduce_problem(problem, held, solver.freeze)
+    reduction = reduce_problem(problem, held, freeze)
     count = max(solver.starts or default_count(reduction.problem), len(plans))
-    if problem.automated_share < 1 and "routes" not in solver.freeze and count >= len(plans) + 4:
+    if problem.automated_share < 1 and "routes" not in freeze and count >= len(plans) + 4:
         plans += _from_the_system_optimum(problem, solver, watch)
     reduced = solver.replace(initial_plans=tuple(map(reduction.reduce, plans)), starts=count)
     starts = reduction.restore(search(reduction.problem, reduced, watch))
@@ -61,6 +67,18 @@ def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
     near = starts.objective_h[order] <= starts.objective_h[order[0]] * (1 + solver.tolerance)
     best = order[np.argmax(near & starts.converged[order])]
     plan = starts.plan(best)
+    if own_programs and not {"splits", "cycles"} <= set(freeze) and starts.feasible[best]:
+        # The routes have to suit the timings that will really run.
+        rounded = in_whole_seconds(reduction.problem, reduction.reduce(plan))
+        rounded = replace(rounded, flows=plan.flows)
+        locked = solver.replace(freeze=(*freeze, "splits", "cycles"), initial_plans=(rounded,), starts=1)
+        try:
+            final = _solve(problem, locked, Watch(watch.stop))
+        except InfeasibleError:
+            final = _solve(problem.unlimited(), locked, Watch(watch.stop))
+        converged = final.converged and bool(starts.converged[best])
+        gap = max(final.relative_gap, float(starts.relative_gap[best]))
+        return replace(final, problem=problem, converged=converged, relative_gap=gap, solver=solver, starts=starts)
     assert plan.flows is not None
     return Solution(
         problem,

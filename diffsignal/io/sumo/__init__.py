@@ -1,0 +1,1 @@
+"""SUMO scenarios in, and signal programs and routes out."""

@@ -1,0 +1,87 @@
+"""From a real signal program, interval by interval and lane by lane, to a junction."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from diffsignal.network.junctions import Green, Junction, LaneGroup, Phase, Stream
+
+Foes = tuple[tuple[int, int | None], ...]
+Lane = tuple[int, int]
+"""A link, and a lane's number on it."""
+
+# Of each green, what starting up costs less what is gained from the yellow.
+START_UP_LOSS_S = 1.0
+# A turn that has waited in the junction for a gap leaves when the opposing traffic stops.
+SNEAKER_S = 2.0
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A stretch of the cycle in which no light changes."""
+
+    duration_s: float
+    phase: Phase | None
+    """None if its length stays as it is."""
+
+
+@dataclass(frozen=True)
+class LaneTurn:
+    """One turn from one lane."""
+
+    lane: Lane
+    to_link: int
+    share: float
+    """Of the turn's traffic."""
+    saturation_flow: float
+    lights: tuple[Foes | None, ...]
+    """In each interval: None for no green, or else the traffic that it gives way to."""
+
+
+def junction_from(
+    name: str, intervals: Sequence[Interval], turns: Sequence[LaneTurn], storage: Mapping[Lane, float]
+) -> Junction:
+    """Each lane is a lane group. Every turn must have green in some interval."""
+    by_lane: dict[Lane, list[LaneTurn]] = defaultdict(list)
+    for turn in turns:
+        by_lane[turn.lane].append(turn)
+    groups = tuple(
+        LaneGroup(
+            tuple(Stream(lane[0], t.to_link, _greens(intervals, t), t.share) for t in own),
+            storage.get(lane),
+            float(np.mean([_split_red_factor(intervals, turn) for turn in own])),
+        )
+        for lane, own in by_lane.items()
+    )
+    phases = tuple(interval.phase for interval in intervals if interval.phase)
+    fixed_s = sum(interval.duration_s for interval in intervals if not interval.phase)
+    return Junction(name, phases, groups, float(fixed_s))
+
+
+def _greens(intervals: Sequence[Interval], turn: LaneTurn) -> tuple[Green, ...]:
+    extra_s: dict[tuple[int | None, Foes], float] = defaultdict(float)
+    phase = np.cumsum([interval.phase is not None for interval in intervals]) - 1
+    for i, (interval, foes) in enumerate(zip(intervals, turn.lights, strict=True)):
+        if foes is None:
+            continue
+        key = int(phase[i]) if interval.phase else None, foes
+        extra_s[key] += 0.0 if interval.phase else interval.duration_s
+        if turn.lights[i - 1] is None:
+            extra_s[key] -= min(START_UP_LOSS_S, interval.duration_s / 2)
+        if foes and turn.lights[(i + 1) % len(intervals)] is None:
+            extra_s[None, ()] += SNEAKER_S
+    return tuple(
+        Green(own, turn.saturation_flow, seconds, foes) for (own, foes), seconds in extra_s.items()
+    )
+
+
+def _split_red_factor(intervals: Sequence[Interval], turn: LaneTurn) -> float:
+    """Uniform delay goes with the sum of the squared reds, so several short ones cost less."""
+    first_green = next(i for i, foes in enumerate(turn.lights) if foes is not None)
+    order = np.roll(np.arange(len(intervals)), -first_green).tolist()
+    runs = groupby(order, lambda i: turn.lights[i] is None)
+    reds = np.array([sum(intervals[i].duration_s for i in run) for red, run in runs if red])
+    return float(np.sum(reds**2) / reds.sum() ** 2) if len(reds) else 1.0
