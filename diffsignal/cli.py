@@ -13,7 +13,9 @@ import numpy as np
 from diffsignal import run, terminal
 from diffsignal.config import Config, load_config, parse_override
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
-from diffsignal.headlines import top_sensitivities
+from diffsignal.headlines import simulation_table, simulation_verdicts, top_sensitivities
+from diffsignal.io.simulations import save_simulation
+from diffsignal.simulation import simulate
 from diffsignal.io import results
 from diffsignal.io.geojson import save_geojson
 from diffsignal.io.networks import load_roads
@@ -81,6 +83,9 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("train", _train, "find the best timings and routes", folder)
     costing = add("evaluate", _evaluate, "cost a saved or edited plan", folder)
     costing.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
+    trial = add("simulate", _simulate, "run a plan against today's programs in SUMO", "the folder for simulation.json (default: the plan's)")
+    trial.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
+    trial.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="default: 1 2 3")
     many = add("sweep", _sweep, "run every combination of the values under `sweep`", folder)
     spread = many.add_mutually_exclusive_group()
     spread.add_argument("--workers", type=int, default=1, help="local processes (default: 1)")
@@ -162,6 +167,20 @@ def _evaluate(options: argparse.Namespace) -> int:
     if not solution.feasible:
         _warn(f"The plan is overloaded, with a saturation of {solution.max_saturation:.3f}.")
     return _publish(solution, folder, config)
+
+
+def _simulate(options: argparse.Namespace) -> int:
+    problem = run.problem_of(_config(options))
+    plan = load_plan(options.plan, problem)
+    folder = options.out or (options.plan if options.plan.is_dir() else _out(options))
+    with terminal.progress_bar("runs") as update:
+        cases = simulate(problem, plan, options.seeds, lambda done, total: update(done, total, ""))
+    save_simulation(folder, cases, problem.network, plan)
+    terminal.print_table(*simulation_table(cases))
+    for _, verdict in simulation_verdicts(cases):
+        terminal.out.print(verdict, soft_wrap=True)
+    terminal.say(f"Wrote {folder / 'simulation.json'}")
+    return 0
 
 
 def _sweep(options: argparse.Namespace) -> int:

@@ -43,6 +43,7 @@ class NetworkSection(Settings):
     demand_scale: Positive = 1.0
     time_unit_s: Positive = 60
     length_unit: Literal["km", "m", "mile", "foot"] | None = None
+    timing_plan: str | None = None
 
 
 class RoutesSection(Settings):

@@ -1,9 +1,11 @@
 """A solution's main figures in words, for the terminal and the report."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from diffsignal import tabulate
-from diffsignal.solution import Solution
+from diffsignal.solution import Simulated, Solution
 from diffsignal.studies import Row
 
 
@@ -46,7 +48,38 @@ def headlines(solution: Solution) -> list[tuple[str, str]]:
     feasible = "feasible" if solution.feasible else "NOT feasible"
     converged = "converged" if solution.converged else "not converged"
     rows.append(("Status", f"{feasible}, {converged} (relative gap {solution.relative_gap:.1e})"))
-    return rows
+    return rows + simulation_verdicts(solution.simulation)
+
+
+def simulation_verdicts(cases: Sequence[Simulated]) -> list[tuple[str, str]]:
+    """Each case against the first. New routes differ in length, so they are judged on trip time."""
+    verdicts = []
+    for case, figure in zip(cases[1:], ("delay_s", "trip_time_s"), strict=False):
+        today, name = cases[0], figure.removesuffix("_s").replace("_", " ")
+        change = 100 * (np.mean(getattr(case, figure)) / np.mean(getattr(today, figure)) - 1)
+        faults = [f"{name} is {change:.1f} % higher"] if change > 0 else []
+        faults += ["fewer vehicles arrive"] if sum(case.arrived) < sum(today.arrived) and case.arrived != case.vehicles else []
+        faults += ["teleports rise"] if np.mean(case.teleports) > np.mean(today.teleports) + 1 else []
+        text = f"WORSE than today: {', '.join(faults)}" if faults else f"{name} is {abs(change):.1f} % lower than today"
+        verdicts.append(("In SUMO", f"{case.case}: {text}."))
+    return verdicts
+
+
+def simulation_table(cases: Sequence[Simulated]) -> tuple[list[str], list[list[str]]]:
+    def spread(values: list[float]) -> str:
+        return f"{np.mean(values):,.1f}" + (f" ± {np.std(values, ddof=1):.1f}" if values[1:] else "")
+
+    cells: dict[str, Callable[[Simulated], str]] = {
+        "Delay (s)": lambda case: spread(case.delay_s),
+        "  model, at signals": lambda case: f"{case.model_delay_s:,.1f}",
+        "Trip time (s)": lambda case: spread(case.trip_time_s),
+        "  model": lambda case: f"{case.model_trip_time_s:,.1f}",
+        "Arrived": lambda case: spread(case.arrived),
+        "  of": lambda case: f"{np.mean(case.vehicles):,.1f}",
+        "Teleports": lambda case: spread(case.teleports),
+    }
+    header = [f"Mean ± SD, {len(cases[0].seeds)} seeds", *(case.case for case in cases)]
+    return header, [[label, *map(cell, cases)] for label, cell in cells.items()]
 
 
 def top_sensitivities(rows: list[Row]) -> tuple[list[str], list[list[str]]]:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from diffsignal.arrays import Bools, Floats
+from diffsignal.arrays import Bools, Floats, Ints
 from diffsignal.errors import InputError, some, warn
 from diffsignal.io.ids import REVERSE_SUFFIX, IdIndex, canonical, merged
 from diffsignal.io.tables import Table, find_file, read_table
-from diffsignal.network.roads import Links, Nodes, check_links
+from diffsignal.network.roads import Links, Nodes, check_links, planar
 
 _METRES = {"km": 1000.0, "m": 1.0, "mile": 1609.344, "foot": 0.3048}
 _METRES_PER_SECOND = {"kph": 1 / 3.6, "mph": 0.44704, "m/s": 1.0}
@@ -82,6 +82,8 @@ def read_roads(folder: Path, length_unit: str | None) -> Gmns:
         metres, metres_per_second = _units(folder, config, length_unit)
         speed = table.numbers("free_speed", np.nan)
         speed = np.where(speed > 0, speed * metres_per_second, np.nan)
+        if np.isnan(_first(free_time_s, length)).any():
+            length = _estimated(table, length, xy, tail, head)
         _require(table, _first(free_time_s, length), "length")
         _require(table, _first(free_time_s, speed), "free_speed above 0")
         free_time_s = _first(free_time_s, length * metres / speed)
@@ -180,6 +182,20 @@ def _first(*columns: Floats) -> Floats:
         if len(columns) == 1
         else np.where(np.isnan(columns[0]), _first(*columns[1:]), columns[0])
     )
+
+
+def _estimated(table: Table, length: Floats, xy: Floats, tail: Ints, head: Ints) -> Floats:
+    """Blank lengths from the nodes' distance, scaled as the other links suggest."""
+    if np.isnan(xy).all():
+        return length
+    flat = planar(xy)
+    distance = np.hypot(*(flat[head] - flat[tail]).T)
+    known = np.isfinite(length) & (distance > 0)
+    if known.mean() < 0.5:
+        return length
+    blank = np.flatnonzero(np.isnan(length))
+    warn(f"{table.where(blank[0])}: {len(blank):,} blank lengths are estimated from coordinates.")
+    return _first(length, distance * np.median(length[known] / distance[known]))
 
 
 def _require(table: Table, values: Floats, what: str) -> None:

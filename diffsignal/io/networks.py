@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from diffsignal.errors import InputError, warn
-from diffsignal.io import gmns, tntp
+from diffsignal.io import gmns, gmns_signals, tntp
 from diffsignal.io.archive import read_archive
 from diffsignal.io.demand import Trips, place, read_trips
 from diffsignal.io.ids import IdIndex
@@ -40,6 +40,7 @@ def load_network(
     demand_scale: float = 1.0,
     time_unit_s: float = 60,
     length_unit: str | None = None,
+    timing_plan: str | None = None,
 ) -> Network:
     """Read a bundled network, a GMNS or TNTP folder, or a .sumocfg, with the config's options."""
     source = locate(path)
@@ -48,11 +49,13 @@ def load_network(
             raise InputError(f"{source} holds its own signals and demand, so neither can be set.")
         whole = read_archive(source, "network", Network) if source.suffix == ".npz" else load_sumo(source)
         return whole.scaled(demand_scale)
-    if net_path := _tntp_net(source):
+    net_path = _tntp_net(source)
+    signal_path = Path(signals) if signals else find_file(source, "signals.csv")
+    if net_path:
         network, trips = _load_tntp(net_path, demand, time_unit_s)
     else:
-        network, trips = _load_gmns(source, demand, length_unit)
-    if signal_path := Path(signals) if signals else find_file(source, "signals.csv"):
+        network, trips = _load_gmns(source, demand, length_unit, not signal_path, timing_plan)
+    if signal_path:
         network = signalise(network, read_signal_table(signal_path, network.links))
     Graph(network).check_reachable(lambda pair: trips.where_is(network, pair))
     network = network.scaled(demand_scale)
@@ -104,13 +107,17 @@ def _trips(given: str | Path | None, folder: Path) -> Trips:
 
 
 def _load_gmns(
-    folder: Path, demand: str | Path | None, length_unit: str | None
+    folder: Path, demand: str | Path | None, length_unit: str | None, programs: bool, plan: str | None
 ) -> tuple[Network, Trips]:
     trips = _trips(demand, folder)
     roads = gmns.read_roads(folder, length_unit)
     zones, nodes_of = gmns.zones_of(roads, {*trips.origin, *trips.destination})
-    placed = place(trips, zones, nodes_of, roads.links)
-    return Network(roads.nodes, roads.links, *placed, crs=roads.crs), trips
+    movements = gmns_signals.read_movements(folder, roads)
+    placed, turns = place(trips, zones, nodes_of, roads.links), gmns_signals.turns_of(movements, roads)
+    network = Network(roads.nodes, roads.links, *placed, turns, crs=roads.crs)
+    if programs and (plan or find_file(folder, gmns_signals.PHASES)):
+        network = gmns_signals.with_programs(network, folder, movements, plan)
+    return network, trips
 
 
 def _load_tntp(path: Path, demand: str | Path | None, time_unit_s: float) -> tuple[Network, Trips]:

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,12 @@ import numpy as np
 
 from diffsignal import tabulate
 from diffsignal.config import Config, load_config
-from diffsignal.errors import InputError, warn
+from diffsignal.errors import InputError, InputWarning, warn
 from diffsignal.io.archive import read_archive, write_archive
+from diffsignal.io.gmns_signals import write_programs
+from diffsignal.io.simulations import load_simulation
+from diffsignal.io.sumo.export import ROUTES_FILE, SIGNALS_FILE, write_routes, write_signals
+from diffsignal.io.sumo.scenario import Scenario
 from diffsignal.io.ids import escape
 from diffsignal.io.tables import read_text
 from diffsignal.io.writing import staged, write_csv, write_json
@@ -30,7 +35,7 @@ _ID_COLUMNS = ("junction_id", "phase", "link_id", "to_link_id", "origin", "desti
 
 def save(solution: Solution, folder: str | Path, config: Config | None = None) -> None:
     """Write a run's files, all or none. Without `config`, one is made that repeats the run."""
-    folder, problem = Path(folder), solution.problem
+    folder, problem, config = Path(folder), solution.problem, config or _config_of(solution)
     tables = {name: getattr(tabulate, name)(solution) for name in ("timings", "routes", "links")}
     if len(problem.network.turns.from_link):
         tables["movements"] = tabulate.movements(solution)
@@ -41,7 +46,8 @@ def save(solution: Solution, folder: str | Path, config: Config | None = None) -
     with staged(folder) as stage:
         for name, columns in tables.items():
             write_csv(stage / f"{name}.csv", escaped(columns))
-        (stage / "config.yaml").write_text((config or _config_of(solution)).to_yaml(), "utf-8")
+        (stage / "config.yaml").write_text(config.replace(signals=problem.signals).to_yaml(), "utf-8")
+        _write_programs(stage, solution)
         write_archive(
             stage / ARCHIVE,
             network=problem.network,
@@ -65,9 +71,10 @@ def load(folder: str | Path) -> Solution:
     config = load_config(folder / "config.yaml")
     if swapped := {"delay", "objective"} & set(summary["python_only"]):
         warn(f"{folder} was solved with its own {' and '.join(swapped)}, which files cannot hold.")
+    network, plan = read_archive(archive, "network", Network), read_archive(archive, "plan", Plan)
     return Solution(
-        config.problem(read_archive(archive, "network", Network)),
-        read_archive(archive, "plan", Plan),
+        config.problem(network),
+        plan,
         read_archive(archive, "measures", Measures),
         summary["converged"],
         float(summary["relative_gap"] if summary["relative_gap"] is not None else "nan"),
@@ -76,7 +83,21 @@ def load(folder: str | Path) -> Solution:
         {key: summary[key] for key in ("versions", "device", "elapsed_s") if key in summary},
         read_archive(archive, "limit_price", np.ndarray),
         Comparison(**summary["comparison"]) if summary["comparison"] else None,
+        load_simulation(folder, network, plan),
     )
+
+
+def _write_programs(stage: Path, solution: Solution) -> None:
+    """The plan in the format that the network's own programs came in."""
+    network, plan = solution.problem.network, solution.plan
+    if network.source and network.source.kind == "gmns":
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)  # Reading has already raised them.
+            write_programs(stage, network, plan)
+    elif network.source:
+        scenario, given = Scenario(Path(network.source.path)), solution.problem.routes == "given"
+        write_signals(stage / SIGNALS_FILE, scenario, network, plan)
+        write_routes(stage / ROUTES_FILE, scenario, network, solution.flows, given=given)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -20,6 +20,8 @@ PerGroup = Float[Array, " group"]
 
 # An empty shared lane has no mix of turns. This much of each, in veh/h, gives it one.
 _TRICKLE = 1e-3
+# The share of its saturation flow that a turn keeps against any opposing flow.
+_SNEAKING = 0.05
 
 
 class Queues(NamedTuple):
@@ -111,16 +113,11 @@ class Signals(eqx.Module):
         if self.conflict_green is None or self.conflict_arc is None:
             return self.green_saturation_flow
         opposing = self.conflict_green.sum(self.conflict_arc.gather(arc_flow))
-        # The opposing hour's traffic passes in the part of the cycle in which it can move.
-        window = self.green_stream.total(
-            jnp.where(
-                self.conflict_green.sum(jnp.ones(self.conflict_arc.gather(arc_flow).shape)) > 0,
-                ratio,
-                0.0,
-            )
-        )
+        yields = self.conflict_green.sum(jnp.ones(jnp.shape(self.conflict_green.target))) > 0
+        # The opposing hour's traffic all passes while this turn has to give way.
+        window = self.green_stream.total(jnp.where(yields, ratio, 0.0))
         factor = gap_acceptance_factor(opposing / jnp.maximum(window, 0.01))
-        return self.green_saturation_flow * (0.05 + 0.95 * factor)
+        return self.green_saturation_flow * (_SNEAKING + (1 - _SNEAKING) * factor)
 
     @staticmethod
     def of(network: Network, n_phases: int, delay: DelayFunction) -> "Signals":
@@ -163,4 +160,4 @@ def _spillback_s(flow: PerGroup, red_s: PerGroup, storage: PerGroup) -> PerGroup
     queue = flow * red_s / 3600
     full = queue > storage
     blocked = 1 - jnp.where(full, storage, 1.0) / jnp.where(full, queue, 1.0)
-    return float(__import__("os").environ.get("SP",.5)) * red_s * blocked**2
+    return 0.5 * red_s * blocked**2

@@ -10,7 +10,7 @@ from string import Template
 import numpy as np
 
 from diffsignal import tabulate
-from diffsignal.headlines import headlines, top_sensitivities
+from diffsignal.headlines import headlines, simulation_table, top_sensitivities
 from diffsignal.report import plots
 from diffsignal.report.network_map import network_map
 from diffsignal.report.style import Chart, styled
@@ -71,6 +71,8 @@ def _figure(chart: Chart) -> str:
 
 
 def _tables(solution: Solution) -> Iterable[tuple[str, Sequence[str], Iterable[Sequence[str]]]]:
+    if solution.simulation:
+        yield "Against today's programs in SUMO", *simulation_table(solution.simulation)
     links = tabulate.links(solution)
     delayed = np.argsort(-links["flow"] * links["delay_s"])[:_MOST_ROWS]
     rows = [

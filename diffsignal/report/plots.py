@@ -65,7 +65,7 @@ def level_of_service(solution: Solution) -> Chart | None:
     limits = ("up to 10", "10 to 20", "20 to 35", "35 to 55", "55 to 80", "over 80")
     names = [f"{letter}: {own}" for letter, own in zip(tabulate.LEVELS, limits, strict=True)]
     bars = axes.bar(
-        names, 100 * flow / flow.sum(), color=colormaps["viridis"](np.linspace(0.85, 0, 6))
+        names, 100 * flow / flow.sum(), color=colormaps["viridis"](np.linspace(0.75, 0, 6))
     )
     axes.bar_label(bars, fmt="%.1f", padding=2)
     axes.margins(y=0.15)

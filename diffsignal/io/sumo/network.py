@@ -11,7 +11,7 @@ import numpy as np
 
 from diffsignal.errors import InputError, import_extra
 from diffsignal.io.sumo.scenario import Scenario
-from diffsignal.io.sumo.signals import Connection, allows, read_junction, E_
+from diffsignal.io.sumo.signals import Connection, allows, read_junction
 from diffsignal.io.sumo.vehicles import Departure, period, read_departures
 from diffsignal.network.roads import Demand, Links, Network, Nodes, Source, Turns, Zones, check_links
 from diffsignal.plan import RouteFlows
@@ -20,7 +20,7 @@ from diffsignal.routes.routeset import RouteSet
 _LANE_CAPACITY, _ALPHA = 1800.0, 0.15
 # Seconds lost to braking for a turn, and to giving way or stopping where there is no signal.
 _TURN_LOSS_S = {"s": 0.0, "L": 1.0, "R": 1.0, "l": 3.0, "r": 3.0, "t": 8.0, "T": 8.0}
-_PRIORITY_LOSS_S = {"m": E_("MI",4.0), "=": E_("MI",4.0), "s": 7.0, "w": 7.0}
+_PRIORITY_LOSS_S = {"m": 4.0, "=": 4.0, "s": 7.0, "w": 7.0}
 
 
 def read_net(scenario: Scenario) -> Any:

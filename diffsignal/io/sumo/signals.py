@@ -1,6 +1,5 @@
 """A SUMO signal as a junction: its intervals, and the turns and lanes that they serve."""
 
-import os
 import xml.etree.ElementTree as ET
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -12,14 +11,13 @@ from diffsignal.errors import InputError, warn
 from diffsignal.io.sumo.scenario import seconds
 from diffsignal.network.junctions import Junction, Phase
 from diffsignal.network.programs import Foes, Interval, LaneTurn, junction_from
-E_=lambda k,d: float(os.environ.get(k,d))
 
 Connection = Any
 Counts = Mapping[tuple[str, str], Mapping[str, float]]
 """Vehicles an hour on each turn, by class."""
 
 # Vehicles an hour of green for one lane, by direction, as SUMO's default car discharges.
-_SATURATION_FLOW = {"s": E_("SS",1900.0), "L": 1750.0, "R": 1750.0, "l": E_("SL",1600.0), "r": 1500.0, "t": 1200.0, "T": 1200.0}
+_SATURATION_FLOW = {"s": 1900.0, "L": 1750.0, "R": 1750.0, "l": 1600.0, "r": 1500.0, "t": 1200.0, "T": 1200.0}
 _QUEUE_SPACING_M = 7.0
 _GREEN, _GIVES_WAY = "GgsOo", "gso"
 

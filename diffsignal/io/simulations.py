@@ -1,0 +1,46 @@
+"""simulation.json: what SUMO measured, tied to the plan that it ran."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from diffsignal.errors import InputError, warn
+from diffsignal.io.tables import read_text
+from diffsignal.io.writing import staged, write_json
+from diffsignal.network.roads import Network
+from diffsignal.plan import Plan
+from diffsignal.solution import Simulated
+
+FILE = "simulation.json"
+_FORMAT_VERSION = 1
+
+
+def save_simulation(folder: Path, cases: Sequence[Simulated], network: Network, plan: Plan) -> None:
+    content = {"format_version": _FORMAT_VERSION, "plan": _fingerprint(network, plan)}
+    with staged(folder) as stage:
+        write_json(stage / FILE, content | {"cases": [asdict(case) for case in cases]})
+
+
+def load_simulation(folder: Path, network: Network, plan: Plan) -> tuple[Simulated, ...]:
+    path = folder / FILE
+    if not path.exists():
+        return ()
+    try:
+        content = json.loads(read_text(path))
+        if content["plan"] == _fingerprint(network, plan):
+            return tuple(Simulated(**case) for case in content["cases"])
+    except (json.JSONDecodeError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Remove it, and simulate again.") from None
+    warn(f"{path} is of another plan, and is left out. Simulate again.")
+    return ()
+
+
+def _fingerprint(network: Network, plan: Plan) -> str:
+    flow = plan.flows.on_arcs(network.n_arcs) if plan.flows else np.zeros(0)
+    # The odd offset keeps round numbers away from the edge between two roundings.
+    values = np.floor(10 * np.concatenate([plan.green_s, flow]) + 0.3183).astype("<i8")
+    return hashlib.sha256(values.tobytes()).hexdigest()[:16]

@@ -1,0 +1,43 @@
+"""SUMO scenarios generated for this project."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import sumo
+import sumolib
+
+LAYOUTS = {
+    "grid": "--grid --grid.x-number 3 --grid.y-number 3 --grid.length 200 --grid.attach-length 200 -L 1",
+    "arterial": "--grid --grid.x-number 5 --grid.y-number 1 --grid.length 300 --grid.attach-length 200 -L 2 --turn-lanes 1 --turn-lanes.length 60",
+    "tiny": "--grid --grid.number 2 --grid.length 200 --grid.attach-length 200 -L 1",
+}
+
+
+def generate(folder, layout, *, trips, duration_s=3600, seed=0):
+    """netgenerate's default programs, and uneven random trips between the fringe edges."""
+    folder.mkdir(parents=True, exist_ok=True)
+    net_file = folder / "town.net.xml"
+    line = [Path(sumo.SUMO_HOME) / "bin" / "netgenerate", *LAYOUTS[layout].split(), "-o", net_file]
+    line += ["--tls.guess", "--tls.guess.threshold", "90", "--no-turnarounds"]
+    subprocess.run(line, check=True, capture_output=True, env=os.environ | {"SUMO_HOME": sumo.SUMO_HOME})
+
+    edges, random = sumolib.net.readNet(str(net_file)).getEdges(), np.random.default_rng(seed)
+    entries = [edge for edge in edges if not edge.getIncoming()]
+    exits = [edge for edge in edges if not edge.getOutgoing()]
+    pairs = [(a, b) for a in entries for b in exits if a.getFromNode() != b.getToNode()]
+    weight = {edge: random.lognormal(0, 0.5) for edge in entries + exits}
+    chance = np.array([weight[a] * weight[b] for a, b in pairs])
+    chosen = random.choice(len(pairs), trips, p=chance / chance.sum())
+    lines = [
+        f'<trip id="car{number}" depart="{depart:.2f}" departLane="best" '
+        f'from="{pairs[pair][0].getID()}" to="{pairs[pair][1].getID()}"/>'
+        for number, (pair, depart) in enumerate(zip(chosen, np.sort(random.uniform(0, duration_s, trips)), strict=True))
+    ]
+    (folder / "town.rou.xml").write_text("\n".join(["<routes>", *lines, "</routes>"]))
+    (folder / "town.sumocfg").write_text(
+        '<configuration><net-file value="town.net.xml"/><route-files value="town.rou.xml"/>'
+        f'<begin value="0"/><end value="{duration_s}"/></configuration>'
+    )
+    return folder / "town.sumocfg"
