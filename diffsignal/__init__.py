@@ -1,5 +1,6 @@
 """Joint optimisation of signal timings and automated vehicles' routes."""
 
+from diffsignal.bounds.branching import prove
 from diffsignal.comparison import compare
 from diffsignal.config import load_config
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
@@ -14,10 +15,10 @@ from diffsignal.network.roads import Network
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.report import figures, save_report
-from diffsignal.simulation import simulate
 from diffsignal.run import train
 from diffsignal.sensitivity import sensitivities
 from diffsignal.settings import CostWeights, SignalLimits
+from diffsignal.simulation import simulate
 from diffsignal.solution import Solution
 from diffsignal.solvers.baseline import FiniteDifferences, paper_solver
 from diffsignal.solvers.optimisers import curvature_scaled
@@ -26,4 +27,43 @@ from diffsignal.solvers.solver import Solver
 from diffsignal.studies import stress_test, summarise
 from diffsignal.sweeps import sweep
 
-__all__ = ['CostWeights', 'FiniteDifferences', 'HcmDelay', 'InfeasibleError', 'InputError', 'InputWarning', 'Network', 'Parameters', 'Plan', 'Problem', 'Projection', 'SignalLimits', 'Softmax', 'Solution', 'Solver', 'build_network', 'compare', 'curvature_scaled', 'evaluate', 'figures', 'hcm_delay', 'load', 'load_config', 'load_network', 'load_plan', 'paper_solver', 'running_time', 'save', 'save_geojson', 'save_report', 'sensitivities', 'simulate', 'solve', 'stress_test', 'summarise', 'sweep', 'train']
+__all__ = [
+    "CostWeights",
+    "FiniteDifferences",
+    "HcmDelay",
+    "InfeasibleError",
+    "InputError",
+    "InputWarning",
+    "Network",
+    "Parameters",
+    "Plan",
+    "Problem",
+    "Projection",
+    "SignalLimits",
+    "Softmax",
+    "Solution",
+    "Solver",
+    "build_network",
+    "compare",
+    "curvature_scaled",
+    "evaluate",
+    "figures",
+    "hcm_delay",
+    "load",
+    "load_config",
+    "load_network",
+    "load_plan",
+    "paper_solver",
+    "prove",
+    "running_time",
+    "save",
+    "save_geojson",
+    "save_report",
+    "sensitivities",
+    "simulate",
+    "solve",
+    "stress_test",
+    "summarise",
+    "sweep",
+    "train",
+]

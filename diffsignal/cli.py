@@ -14,17 +14,17 @@ from diffsignal import run, terminal
 from diffsignal.config import Config, load_config, parse_override
 from diffsignal.errors import InfeasibleError, InputError, InputWarning
 from diffsignal.headlines import simulation_table, simulation_verdicts, top_sensitivities
-from diffsignal.io.simulations import save_simulation
-from diffsignal.simulation import simulate
 from diffsignal.io import results
 from diffsignal.io.geojson import save_geojson
 from diffsignal.io.networks import load_roads
 from diffsignal.io.plans import load_plan
 from diffsignal.io.signal_table import write_signal_table
+from diffsignal.io.simulations import save_simulation
 from diffsignal.io.writing import staged, write_csv
 from diffsignal.network.draft import draft_signals
 from diffsignal.report import figures, save_report
 from diffsignal.sensitivity import sensitivities
+from diffsignal.simulation import simulate
 from diffsignal.solution import Solution
 from diffsignal.solvers.solve import evaluate
 from diffsignal.sweeps import sweep
@@ -83,7 +83,12 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("train", _train, "find the best timings and routes", folder)
     costing = add("evaluate", _evaluate, "cost a saved or edited plan", folder)
     costing.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
-    trial = add("simulate", _simulate, "run a plan against today's programs in SUMO", "the folder for simulation.json (default: the plan's)")
+    trial = add(
+        "simulate",
+        _simulate,
+        "run a plan against today's programs in SUMO",
+        "the folder for simulation.json (default: the plan's)",
+    )
     trial.add_argument("--plan", type=Path, required=True, help="a folder with timings.csv")
     trial.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3], help="default: 1 2 3")
     many = add("sweep", _sweep, "run every combination of the values under `sweep`", folder)
@@ -173,8 +178,10 @@ def _simulate(options: argparse.Namespace) -> int:
     problem = run.problem_of(_config(options))
     plan = load_plan(options.plan, problem)
     folder = options.out or (options.plan if options.plan.is_dir() else _out(options))
-    with terminal.progress_bar("runs") as update:
-        cases = simulate(problem, plan, options.seeds, lambda done, total: update(done, total, ""))
+    with terminal.progress_bar() as update:
+        cases = simulate(
+            problem, plan, options.seeds, lambda done, total: update(done, total, "runs")
+        )
     save_simulation(folder, cases, problem.network, plan)
     terminal.print_table(*simulation_table(cases))
     for _, verdict in simulation_verdicts(cases):
@@ -185,13 +192,13 @@ def _simulate(options: argparse.Namespace) -> int:
 
 def _sweep(options: argparse.Namespace) -> int:
     config, folder = _config(options), _out(options)
-    with terminal.progress_bar("cases") as update:
+    with terminal.progress_bar() as update:
         rows = sweep(
             config,
             out=folder,
             workers=options.workers,
             scheduler=options.scheduler,
-            progress=lambda done, total: update(done, total, ""),
+            progress=lambda done, total: update(done, total, "cases"),
         )
     terminal.print_sweep(rows, list(config.sweep))
     terminal.say(f"Wrote {folder / 'results.csv'}")

@@ -60,6 +60,11 @@ class BaselineSection(Settings):
     """None compares if there are timings or human drivers."""
 
 
+class BoundSection(Settings):
+    gap: Positive | None = None
+    time_limit_s: Positive | None = 60
+
+
 class SolverSection(SearchSettings):
     optimizer: str = "default"
     initial_plan: str | None = None
@@ -79,6 +84,7 @@ class Config(Settings):
     baseline: BaselineSection = BaselineSection()
     fleet: FleetSection = FleetSection()
     solver: SolverSection = SolverSection()
+    bound: BoundSection = BoundSection()
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
 
     @field_validator("sweep", mode="before")

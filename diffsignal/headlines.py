@@ -45,6 +45,8 @@ def headlines(solution: Solution) -> list[tuple[str, str]]:
         rows.append(
             ("Starts", f"{len(results):,}, of which {near.sum():,} within 0.01 % of the best")
         )
+    if solution.bound:
+        rows.append(("Proven", solution.bound.guarantee))
     feasible = "feasible" if solution.feasible else "NOT feasible"
     converged = "converged" if solution.converged else "not converged"
     rows.append(("Status", f"{feasible}, {converged} (relative gap {solution.relative_gap:.1e})"))
@@ -58,16 +60,28 @@ def simulation_verdicts(cases: Sequence[Simulated]) -> list[tuple[str, str]]:
         today, name = cases[0], figure.removesuffix("_s").replace("_", " ")
         change = 100 * (np.mean(getattr(case, figure)) / np.mean(getattr(today, figure)) - 1)
         faults = [f"{name} is {change:.1f} % higher"] if change > 0 else []
-        faults += ["fewer vehicles arrive"] if sum(case.arrived) < sum(today.arrived) and case.arrived != case.vehicles else []
-        faults += ["teleports rise"] if np.mean(case.teleports) > np.mean(today.teleports) + 1 else []
-        text = f"WORSE than today: {', '.join(faults)}" if faults else f"{name} is {abs(change):.1f} % lower than today"
+        faults += (
+            ["fewer vehicles arrive"]
+            if sum(case.arrived) < sum(today.arrived) and case.arrived != case.vehicles
+            else []
+        )
+        faults += (
+            ["teleports rise"] if np.mean(case.teleports) > np.mean(today.teleports) + 1 else []
+        )
+        text = (
+            f"WORSE than today: {', '.join(faults)}"
+            if faults
+            else f"{name} is {abs(change):.1f} % lower than today"
+        )
         verdicts.append(("In SUMO", f"{case.case}: {text}."))
     return verdicts
 
 
 def simulation_table(cases: Sequence[Simulated]) -> tuple[list[str], list[list[str]]]:
     def spread(values: list[float]) -> str:
-        return f"{np.mean(values):,.1f}" + (f" ± {np.std(values, ddof=1):.1f}" if values[1:] else "")
+        return f"{np.mean(values):,.1f}" + (
+            f" ± {np.std(values, ddof=1):.1f}" if values[1:] else ""
+        )
 
     cells: dict[str, Callable[[Simulated], str]] = {
         "Delay (s)": lambda case: spread(case.delay_s),

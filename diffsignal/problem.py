@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffsignal.arrays import Bools, Floats, sum_by
+from diffsignal.arrays import Bools, sum_by
 from diffsignal.errors import InputError
 from diffsignal.model.costs import DelayFunction, HcmDelay
 from diffsignal.model.limits import Bounds, junction_bounds, timing_limits
@@ -21,6 +21,9 @@ from diffsignal.routes.enumeration import all_routes, efficient_routes
 from diffsignal.routes.graph import Graph
 from diffsignal.routes.routeset import RouteSet
 from diffsignal.settings import CostWeights, RouteMethod, SignalLimits
+
+# About the Highway Capacity Manual's delay for a minor turn that is at capacity for an hour.
+_GIVE_WAY_DELAY_S = 120.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +91,18 @@ class Problem:
         network, links = self.network, self.network.links
         congestible = (links.alpha > 0) & (links.free_time_s > 0)
 
-        def on_arcs(per_link: Floats, on_turns: float) -> Floats:
-            return np.pad(per_link, (0, network.n_arcs - network.n_links), constant_values=on_turns)
-
-        beta = on_arcs(np.where(congestible, links.beta, 4.0), 4)
+        turns, n_turns = network.turns, network.n_arcs - network.n_links
+        gaps = np.full(n_turns, np.inf) if turns.capacity is None else turns.capacity
+        yields = np.isfinite(gaps)
+        turn_alpha = yields * _GIVE_WAY_DELAY_S / np.where(yields, turns.time_s, 1.0)
+        beta = np.append(np.where(congestible, links.beta, 4.0), np.full(n_turns, 4.0))
         charge_s = self.cost.toll_weight * links.toll + self.cost.distance_weight * links.length
         return Roads(
             network.free_time_s,
-            on_arcs(np.where(congestible, links.capacity, 1.0), 1),
-            on_arcs(np.where(congestible, links.alpha, 0.0), 0),
+            np.append(np.where(congestible, links.capacity, 1.0), np.where(yields, gaps, 1.0)),
+            np.append(np.where(congestible, links.alpha, 0.0), turn_alpha),
             None if np.all(beta == 4) else beta,
-            on_arcs(charge_s, 0),
+            np.append(charge_s, np.zeros(n_turns)),
         )
 
     @cached_property
@@ -139,7 +143,9 @@ class Problem:
         network = self.network
         if network.source is None:
             raise InputError("This network has no signal programs of its own.")
-        green_s = np.array([p.current_green_s for own in network.junctions for p in own.phases], float)
+        green_s = np.array(
+            [p.current_green_s for own in network.junctions for p in own.phases], float
+        )
         cycle_s = sum_by(network.phase_junction, green_s, len(network.junctions))
         return Plan(cycle_s + [own.fixed_s for own in network.junctions], green_s, network.given)
 

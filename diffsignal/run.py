@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from diffsignal.bounds.branching import prove
 from diffsignal.comparison import compare
 from diffsignal.config import Config
 from diffsignal.io.networks import load_network
 from diffsignal.io.plans import load_plan, load_timings
 from diffsignal.problem import Problem
-from diffsignal.solution import Solution
+from diffsignal.solution import Bound, Solution
 from diffsignal.solvers.search import Progress
 from diffsignal.solvers.solve import solve
 from diffsignal.solvers.solver import Solver
@@ -26,7 +27,9 @@ def solver_of(config: Config, problem: Problem) -> Solver:
     return Solver(**settings, initial_plans=(load_plan(path, problem),) if path else ())
 
 
-def train(config: Config, progress: Callable[[Progress], None] = lambda _: None) -> Solution:
+def train(
+    config: Config, progress: Callable[[Progress | Bound], None] = lambda _: None
+) -> Solution:
     """Do all that `diffsignal train` does, short of saving."""
     began = time.perf_counter()
     problem = problem_of(config)
@@ -34,6 +37,8 @@ def train(config: Config, progress: Callable[[Progress], None] = lambda _: None)
     read_s = time.perf_counter() - began
     solution = solve(problem, solver, progress=progress)
     if solution.feasible and not solution.run["interrupted"]:
+        if config.bound.gap is not None:
+            solution = prove(solution, config.bound.gap, config.bound.time_limit_s, progress)
         solution = finish(solution)
     elapsed_s = {"read": read_s, **solution.run["elapsed_s"], "total": time.perf_counter() - began}
     return replace(solution, run={**solution.run, "elapsed_s": elapsed_s})

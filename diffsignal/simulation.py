@@ -12,7 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from diffsignal.errors import InputError, import_extra
-from diffsignal.io.sumo.export import ROUTES_FILE, SIGNALS_FILE, write_routes, write_signals, write_xml
+from diffsignal.io.sumo.export import (
+    ROUTES_FILE,
+    SIGNALS_FILE,
+    write_routes,
+    write_signals,
+    write_xml,
+)
 from diffsignal.io.sumo.scenario import Scenario, read_xml
 from diffsignal.io.sumo.vehicles import period
 from diffsignal.measure import measure
@@ -27,7 +33,16 @@ _DETECTORS = (
     "e1Detector", "inductionLoop", "instantInductionLoop", "e2Detector", "laneAreaDetector",
     "e3Detector", "entryExitDetector", "edgeData", "laneData", "routeProbe", "vTypeProbe",
 )  # fmt: skip
-_OUTPUT_OPTIONS = ("output", "log", "dump", "save-", "gui-", "device.ssm", "device.toc", "remote-port")
+_OUTPUT_OPTIONS = (
+    "output",
+    "log",
+    "dump",
+    "save-",
+    "gui-",
+    "device.ssm",
+    "device.toc",
+    "remote-port",
+)
 _REPLACED_OPTIONS = ("additional-files", "end", "seed", "random", "verbose", "human-readable-time")
 
 
@@ -76,7 +91,9 @@ def _predicted(problem: Problem, plan: Plan) -> tuple[float, float]:
     assert plan.flows is not None
     measures = measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan)
     trips = float(plan.flows.total.sum())
-    return float(measures.group_flow @ measures.group_delay_s) / trips, 3600 * measures.travel_time_h / trips
+    return float(
+        measures.group_flow @ measures.group_delay_s
+    ) / trips, 3600 * measures.travel_time_h / trips
 
 
 def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
@@ -112,15 +129,25 @@ def _run(home: str, folder: Path, options: dict[str, str], end: float) -> list[f
         "no-step-log": "true",
         "no-warnings": "true",
     }
-    line = [str(Path(home) / "bin" / "sumo"), *(f"--{key}={value}" for key, value in options.items())]
+    line = [
+        str(Path(home) / "bin" / "sumo"),
+        *(f"--{key}={value}" for key, value in options.items()),
+    ]
     environment = os.environ | {"SUMO_HOME": home}
-    result = subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+    result = subprocess.run(
+        line, cwd=folder, env=environment, capture_output=True, text=True, check=False
+    )
     if result.returncode:
         raise InputError(f"SUMO could not run the scenario: {result.stderr.strip()[-600:]}")
     columns = "depart", "departDelay", "timeLoss", "duration", "arrival"
-    trips = [[float(trip.get(key, 0)) for key in columns] for trip in read_xml(out / "trips.xml").iter("tripinfo")]
+    trips = [
+        [float(trip.get(key, 0)) for key in columns]
+        for trip in read_xml(out / "trips.xml").iter("tripinfo")
+    ]
     depart, waited, lost, duration, arrival = np.array(trips).reshape(-1, len(columns)).T
     counted = np.where(depart < 0, end + _OVERTIME_S, depart) - waited < end + 0.01
-    teleports = sum(int(own.get("total", 0)) for own in read_xml(out / "totals.xml").iter("teleports"))
+    teleports = sum(
+        int(own.get("total", 0)) for own in read_xml(out / "totals.xml").iter("teleports")
+    )
     means = [float(np.mean((own + waited)[counted])) for own in (lost, duration)]
     return [*means, int(np.sum(counted & (arrival >= 0))), int(counted.sum()), teleports]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Context
 from functools import cached_property
 from typing import Any
 
@@ -77,6 +78,28 @@ class Comparison:
 
 
 @dataclass(frozen=True)
+class Bound:
+    """No plan on `routes` has an `objective` under `lower_h`."""
+
+    lower_h: float
+    gap: float
+    """The plan's objective over `lower_h`, less one."""
+    routes: str
+    objective: str
+    nodes: int
+    weakened: str | None
+    """What the proof had to leave out, if anything."""
+
+    @property
+    def guarantee(self) -> str:
+        # Rounded up, to keep the claim true.
+        percent = Context(2, ROUND_CEILING).create_decimal(max(100 * self.gap, 1e-4))
+        weak = f" (a loose bound: {self.weakened})" if self.weakened else ""
+        scope = f"in {self.objective} over {self.routes}"
+        return f"at most {percent:f} % above the best possible plan, {scope}{weak}"
+
+
+@dataclass(frozen=True)
 class Simulated:
     """One case in SUMO, with a value for each seed. Times are means over the vehicles."""
 
@@ -112,6 +135,7 @@ class Solution:
     """The multipliers of the saturation limit, as in `StartResults`."""
     comparison: Comparison | None = None
     simulation: tuple[Simulated, ...] = ()
+    bound: Bound | None = None
 
     @property
     def flows(self) -> RouteFlows:

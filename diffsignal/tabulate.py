@@ -147,6 +147,17 @@ def summary(solution: Solution) -> dict[str, Any]:
         "human_relative_gap": solution.human_gap,
         "fairness": fairness(solution),
         "comparison": solution.comparison and asdict(solution.comparison),
+    } | _bound(solution)
+
+
+def _bound(solution: Solution) -> dict[str, Any]:
+    if (bound := solution.bound) is None:
+        return {}
+    return {
+        "lower_bound_h": bound.lower_h,
+        "proven_gap": bound.gap,
+        "guarantee": bound.guarantee,
+        "bound": asdict(bound),
     }
 
 

@@ -13,7 +13,7 @@ from rich.table import Table
 
 from diffsignal import tabulate
 from diffsignal.headlines import headlines
-from diffsignal.solution import Solution
+from diffsignal.solution import Bound, Solution
 from diffsignal.solvers.search import Progress
 from diffsignal.studies import Row
 
@@ -29,11 +29,21 @@ def say(message: str, style: str = "") -> None:
 
 
 @contextmanager
-def progress_bar(unit: str) -> Iterator[Callable[[int, int, str], None]]:
+def progress_bar() -> Iterator[Callable[[int, int | None, str], None]]:
     """Yields a function of (done, total, remark)."""
-    columns = BarColumn(), MofNCompleteColumn(), TextColumn(unit), TimeElapsedColumn()
+    columns = (
+        BarColumn(),
+        MofNCompleteColumn(),
+    )
     remark = TextColumn("{task.description}", markup=False)
-    with Bar(*columns, remark, console=err, transient=True, disable=not err.is_terminal) as bar:
+    with Bar(
+        TimeElapsedColumn(),
+        *columns,
+        remark,
+        console=err,
+        transient=True,
+        disable=not err.is_terminal,
+    ) as bar:
         task = bar.add_task("preparing", total=None)
         yield lambda done, total, text: bar.update(
             task, completed=done, total=total, description=text
@@ -41,15 +51,19 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int, str], None]]:
 
 
 @contextmanager
-def search_bar() -> Iterator[Callable[[Progress], None]]:
-    with progress_bar("starts") as update:
+def search_bar() -> Iterator[Callable[[Progress | Bound], None]]:
+    with progress_bar() as update:
 
-        def show(progress: Progress) -> None:
+        def show(progress: Progress | Bound) -> None:
+            if isinstance(progress, Bound):
+                return update(
+                    progress.nodes, None, f"nodes, proven within {100 * progress.gap:.3g} %"
+                )
             best = (
                 f"best {progress.best_h:,.3f} h" if np.isfinite(progress.best_h) else "no plan yet"
             )
             gap = f", gap {progress.gap:.0e}" if np.isfinite(progress.gap) else ""
-            update(progress.finished, progress.total, best + gap)
+            update(progress.finished, progress.total, f"starts, {best}{gap}")
 
         yield show
 

@@ -41,11 +41,22 @@ def rows(scenarios):
 
 
 if __name__ == "__main__":
-    header = ["Scenario", "Delay, s", "On fresh seeds", "Model's signal delay", "Trip time as routes are added", "Teleports", "All arrive"]
+    header = [
+        "Scenario",
+        "Delay, s",
+        "On fresh seeds",
+        "Model's signal delay",
+        "Trip time as routes are added",
+        "Teleports",
+        "All arrive",
+    ]
     names = "cologne1", "cologne8", "ingolstadt7", "acosta"
     with tempfile.TemporaryDirectory() as scratch:
         layouts = {"grid": 3000, "arterial": 3000}
-        generated = {name: generate(Path(scratch) / name, name, trips=trips) for name, trips in layouts.items()}
+        generated = {
+            name: generate(Path(scratch) / name, name, trips=trips)
+            for name, trips in layouts.items()
+        }
         print_table(header, rows(generated))
     public = {name: next((Path(sys.argv[1]) / "sumo" / name).glob("*.sumocfg")) for name in names}
     print_table(header, rows(public))

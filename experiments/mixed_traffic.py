@@ -1,6 +1,6 @@
 """Drivers who choose for themselves: validation, speed, and the worth of each automated share.
 
-    python experiments/mixed_traffic.py DATA [--out DIR]
+python experiments/mixed_traffic.py DATA [--out DIR]
 """
 
 import argparse
@@ -34,7 +34,9 @@ def equilibria(data):
         solution, roads = ds.solve(problem), problem.roads
         flow, beta = solution.measures.flow, 4 if roads.beta is None else roads.beta
         with jax.enable_x64(True):
-            terms = running_time_integral(flow, roads.free_time_s, roads.capacity, roads.alpha, beta)
+            terms = running_time_integral(
+                flow, roads.free_time_s, roads.capacity, roads.alpha, beta
+            )
             minutes = float(terms.sum() + flow @ roads.charge_s) / 60
         error = f"{minutes / published - 1:+.0e}"
         yield name, f"{published:,.3f}", f"{minutes:,.3f}", error, f"{solution.human_gap:.0e}"
@@ -43,7 +45,11 @@ def equilibria(data):
 def curves(data, out):
     anaheim = ds.load_network(data / "tntp" / "Anaheim", signals=data / "signals" / "Anaheim.csv")
     sioux_falls = ds.load_network("siouxfalls")
-    cases = {"Sioux Falls": sioux_falls, "Sioux Falls x1.5": sioux_falls.scaled(1.5), "Anaheim": anaheim}
+    cases = {
+        "Sioux Falls": sioux_falls,
+        "Sioux Falls x1.5": sioux_falls.scaled(1.5),
+        "Anaheim": anaheim,
+    }
     figure = Figure((9, 3), layout="constrained")
     for (name, network), axes in zip(cases.items(), figure.subplots(1, 3), strict=True):
         solutions = [ds.solve(replace(ds.Problem(network), automated_share=s)) for s in SHARES]
@@ -59,9 +65,18 @@ def curves(data, out):
 
 
 def commands(data):
-    for name, case in [("Sioux Falls", ["--config", "siouxfalls.yaml"]), ("Anaheim", city(data, "Anaheim"))]:
+    for name, case in [
+        ("Sioux Falls", ["--config", "siouxfalls.yaml"]),
+        ("Anaheim", city(data, "Anaheim")),
+    ]:
         run = command(*case, "fleet.automated_share=0.5")
-        yield name, run.summary["starts"], f"{run.seconds:.0f}", f"{run.peak_gib:.1f}", run.summary["converged"]
+        yield (
+            name,
+            run.summary["starts"],
+            f"{run.seconds:.0f}",
+            f"{run.peak_gib:.1f}",
+            run.summary["converged"],
+        )
 
 
 if __name__ == "__main__":
@@ -72,8 +87,18 @@ if __name__ == "__main__":
     options.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", ds.InputWarning)
     print_machine()
-    print_table(["Share 0.5, cold, with comparison", "Starts", "Seconds", "Peak GiB", "Converged"], commands(options.data))
-    print_table(["Network", "Published", "diffsignal", "Difference", "Gap"], equilibria(options.data))
+    print_table(
+        ["Share 0.5, cold, with comparison", "Starts", "Seconds", "Peak GiB", "Converged"],
+        commands(options.data),
+    )
+    print_table(
+        ["Network", "Published", "diffsignal", "Difference", "Gap"], equilibria(options.data)
+    )
     with styled():
-        header = ["Hours", "Current practice", *(f"Share {s}" for s in SHARES), "Worst drivers' gap"]
+        header = [
+            "Hours",
+            "Current practice",
+            *(f"Share {s}" for s in SHARES),
+            "Worst drivers' gap",
+        ]
         print_table(header, curves(options.data, options.out))

@@ -21,7 +21,9 @@ def generate(folder, layout, *, trips, duration_s=3600, seed=0):
     net_file = folder / "town.net.xml"
     line = [Path(sumo.SUMO_HOME) / "bin" / "netgenerate", *LAYOUTS[layout].split(), "-o", net_file]
     line += ["--tls.guess", "--tls.guess.threshold", "90", "--no-turnarounds"]
-    subprocess.run(line, check=True, capture_output=True, env=os.environ | {"SUMO_HOME": sumo.SUMO_HOME})
+    subprocess.run(
+        line, check=True, capture_output=True, env=os.environ | {"SUMO_HOME": sumo.SUMO_HOME}
+    )
 
     edges, random = sumolib.net.readNet(str(net_file)).getEdges(), np.random.default_rng(seed)
     entries = [edge for edge in edges if not edge.getIncoming()]
@@ -33,7 +35,9 @@ def generate(folder, layout, *, trips, duration_s=3600, seed=0):
     lines = [
         f'<trip id="car{number}" depart="{depart:.2f}" departLane="best" '
         f'from="{pairs[pair][0].getID()}" to="{pairs[pair][1].getID()}"/>'
-        for number, (pair, depart) in enumerate(zip(chosen, np.sort(random.uniform(0, duration_s, trips)), strict=True))
+        for number, (pair, depart) in enumerate(
+            zip(chosen, np.sort(random.uniform(0, duration_s, trips)), strict=True)
+        )
     ]
     (folder / "town.rou.xml").write_text("\n".join(["<routes>", *lines, "</routes>"]))
     (folder / "town.sumocfg").write_text(

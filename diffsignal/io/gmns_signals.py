@@ -61,11 +61,22 @@ def read_movements(folder: Path, roads: Gmns) -> dict[str, Movement | None]:
     movements: dict[str, Movement | None] = dict.fromkeys(table.unique_ids("mvmt_id").ids)
     for row, name in enumerate(movements):
         if for_cars[row]:
-            link, to_link = directed(inbound[row], links.head, row), directed(outbound[row], links.tail, row)
-            span = [1, roads.lanes[link]] if np.isnan(first[row]) else [first[row], np.nan_to_num(last[row], nan=first[row])]
-            lanes = tuple(n for n in range(int(min(span)), min(int(max(span)), 20) + 1) if n) or (1,)
+            link, to_link = (
+                directed(inbound[row], links.head, row),
+                directed(outbound[row], links.tail, row),
+            )
+            span = (
+                [1, roads.lanes[link]]
+                if np.isnan(first[row])
+                else [first[row], np.nan_to_num(last[row], nan=first[row])]
+            )
+            lanes = tuple(n for n in range(int(min(span)), min(int(max(span)), 20) + 1) if n) or (
+                1,
+            )
             lane_flow = capacity[row] / len(lanes) or _LANE_FLOW
-            movements[name] = Movement(link, to_link, lanes, kinds[row].lower(), penalty_s[row], lane_flow)
+            movements[name] = Movement(
+                link, to_link, lanes, kinds[row].lower(), penalty_s[row], lane_flow
+            )
     return movements
 
 
@@ -99,7 +110,9 @@ class _Program:
 
     def intervals(self) -> Iterator[tuple[float, Interval]]:
         """Each with its middle time."""
-        changes = {t for own in self.timed for t in (own.green_from_s, own.green_to_s, own.clear_at_s)}
+        changes = {
+            t for own in self.timed for t in (own.green_from_s, own.green_to_s, own.clear_at_s)
+        }
         number = 0
         for start, end in pairwise(sorted(changes)):
             middle, length = (start + end) / 2, end - start
@@ -107,9 +120,16 @@ class _Program:
                 yield middle, Interval(length, None)
                 continue
             # A crossing's time is spread over the intervals of its phase.
-            kept = [min(own.walk_s / (own.green_to_s - own.green_from_s), 1) for own in self.timed if own.is_green(middle)]
+            kept = [
+                min(own.walk_s / (own.green_to_s - own.green_from_s), 1)
+                for own in self.timed
+                if own.is_green(middle)
+            ]
             number += 1
-            yield middle, Interval(length, Phase(str(number), length * max(kept, default=1), length))
+            yield (
+                middle,
+                Interval(length, Phase(str(number), length * max(kept, default=1), length)),
+            )
 
 
 class _Tables:
@@ -118,12 +138,19 @@ class _Tables:
         columns = ["timing_phase_id", "timing_plan_id", "min_green", "ring", "barrier", "position"]
         self.phases = read_table(required_file(folder, PHASES), columns)
         self.served = read_table(required_file(folder, SERVED), ["timing_phase_id", "mvmt_id"])
-        plan_ids, cycles = self.plans.unique_ids("timing_plan_id"), self.plans.filled("cycle_length")
+        plan_ids, cycles = (
+            self.plans.unique_ids("timing_plan_id"),
+            self.plans.filled("cycle_length"),
+        )
         if timing_plan is not None and plan_ids.position(timing_plan) < 0:
-            raise InputError(f"network.timing_plan: {self.plans.path} has only {some(plan_ids.ids)}.")
+            raise InputError(
+                f"network.timing_plan: {self.plans.path} has only {some(plan_ids.ids)}."
+            )
         chosen: dict[str, int] = {}
         for row, controller in enumerate(self.plans.ids("controller_id")):
-            if row == plan_ids.position(timing_plan or "") or (controller not in chosen and cycles[row]):
+            if row == plan_ids.position(timing_plan or "") or (
+                controller not in chosen and cycles[row]
+            ):
                 chosen[controller] = row
         for row, controller in enumerate(self.plans.ids("controller_id")):
             if not cycles[chosen.get(controller, row)]:
@@ -141,7 +168,11 @@ class _Tables:
     def _place(self, rows: list[int], plan_row: int) -> list[_Timed]:
         table, where = self.phases, self.plans.where(plan_row)
         numbers = [canonical(cell) for cell in table.text("signal_phase_num")]
-        repeats = [i for i, row in enumerate(rows) if numbers[row] and numbers[row] in [numbers[r] for r in rows[:i]]]
+        repeats = [
+            i
+            for i, row in enumerate(rows)
+            if numbers[row] and numbers[row] in [numbers[r] for r in rows[:i]]
+        ]
         if repeats:  # The numbering starts again, so the rest is another controller's.
             rows, self.left_out = rows[: repeats[0]], self.left_out + rows[repeats[0] :]
         green_s, most_s = table.numbers("min_green", 0), table.numbers("max_green", np.nan)
@@ -164,23 +195,33 @@ class _Tables:
         if not lengths[0]:
             raise InputError(f"{where}: {table.path} has no phase with a min_green for this plan.")
         if lengths[0] != stated_s == lengths[-1]:
-            warn(f"{where}: ring and barrier do not make this cycle, but NEMA's standard order does, and is used.")
+            warn(
+                f"{where}: ring and barrier do not make this cycle, but NEMA's standard order does, and is used."
+            )
             return options[-1]
         if abs(lengths[0] - stated_s) > 0.5:
-            warn(f"{where}: the phases add up to {lengths[0]:g} s, which replaces the cycle_length.")
+            warn(
+                f"{where}: the phases add up to {lengths[0]:g} s, which replaces the cycle_length."
+            )
         return options[0]
 
 
-def _lay_out(places: dict[int, tuple], green_s: np.ndarray, clear_s: np.ndarray, walk_s: np.ndarray) -> list[_Timed]:
+def _lay_out(
+    places: dict[int, tuple], green_s: np.ndarray, clear_s: np.ndarray, walk_s: np.ndarray
+) -> list[_Timed]:
     """Barrier after barrier. In each, a ring that would end early waits in red."""
     timed: list[_Timed] = []
     for barrier in sorted({place[0] for place in places.values()}):
         start = max((own.clear_at_s for own in timed), default=0.0)
         clock: dict[float, float] = defaultdict(lambda start=start: start)  # type: ignore[misc]
-        for row in sorted((row for row in places if places[row][0] == barrier), key=places.__getitem__):
+        for row in sorted(
+            (row for row in places if places[row][0] == barrier), key=places.__getitem__
+        ):
             begins = clock[places[row][1]]
             clock[places[row][1]] = begins + green_s[row] + clear_s[row]
-            timed.append(_Timed(row, begins, begins + green_s[row], clock[places[row][1]], walk_s[row]))
+            timed.append(
+                _Timed(row, begins, begins + green_s[row], clock[places[row][1]], walk_s[row])
+            )
     return timed
 
 
@@ -190,7 +231,9 @@ def with_programs(
     """The network with the junctions of the folder's timing plans."""
     tables = _Tables(folder, timing_plan)
     table = tables.served.only(tables.served.filled("mvmt_id"))
-    phase = table.references("timing_phase_id", tables.phases.unique_ids("timing_phase_id"), "phase")
+    phase = table.references(
+        "timing_phase_id", tables.phases.unique_ids("timing_phase_id"), "phase"
+    )
     listed = list(movements.values())
     served: dict[int, list[tuple[Movement, bool]]] = defaultdict(list)
     moved = table.references("mvmt_id", IdIndex(movements), "movement")
@@ -198,7 +241,9 @@ def with_programs(
         if movement := listed[own]:
             served[row].append((movement, protection.lower() in ("", "protected")))
     for row in tables.left_out[:1]:
-        cause = f"{tables.phases.where(row)}: the phase numbers start again, as for a second controller"
+        cause = (
+            f"{tables.phases.where(row)}: the phase numbers start again, as for a second controller"
+        )
         if any(served[own] for own in tables.left_out):
             raise InputError(f"{cause}. Give each controller a timing plan of its own.")
         warn(f"{cause}. Those phases serve no cars, and stay as they are.")
@@ -206,20 +251,33 @@ def with_programs(
     junctions = [_junction(network, program, served) for program in tables.programs]
     signalled = {(s.link, s.to_link) for own in junctions for g in own.groups for s in g.streams}
     approaches, ids = {link for link, _ in signalled}, network.links.ids
-    free = {f"{ids[m.link]} to {ids[m.to_link]}" for m in listed if m and m.link in approaches and (m.link, m.to_link) not in signalled}
+    free = {
+        f"{ids[m.link]} to {ids[m.to_link]}"
+        for m in listed
+        if m and m.link in approaches and (m.link, m.to_link) not in signalled
+    }
     if free:
         warn(f"{table.path}: the turns {some(sorted(free))} are in no phase, so they never wait.")
     source = Source("gmns", str(folder.resolve()), timing_plan=timing_plan)
     return replace(network, junctions=tuple(own for own in junctions if own.groups), source=source)
 
 
-def _junction(network: Network, program: _Program, served: dict[int, list[tuple[Movement, bool]]]) -> Junction:
+def _junction(
+    network: Network, program: _Program, served: dict[int, list[tuple[Movement, bool]]]
+) -> Junction:
     times, intervals = zip(*program.intervals(), strict=True)
-    green_at = [[entry for own in program.timed if own.is_green(t) for entry in served[own.row]] for t in times]
+    green_at = [
+        [entry for own in program.timed if own.is_green(t) for entry in served[own.row]]
+        for t in times
+    ]
     node = network.links.head
 
     def light(movement: Movement, green: list[tuple[Movement, bool]]) -> Foes | None:
-        protected = [safe for own, safe in green if (own.link, own.to_link) == (movement.link, movement.to_link)]
+        protected = [
+            safe
+            for own, safe in green
+            if (own.link, own.to_link) == (movement.link, movement.to_link)
+        ]
         if not protected:
             return None
         foes = [
@@ -232,7 +290,13 @@ def _junction(network: Network, program: _Program, served: dict[int, list[tuple[
 
     by_turn = {(own.link, own.to_link): own for green in green_at for own, _ in green}
     turns = [
-        LaneTurn((own.link, lane), own.to_link, 1 / len(own.lanes), own.lane_flow, tuple(light(own, green) for green in green_at))
+        LaneTurn(
+            (own.link, lane),
+            own.to_link,
+            1 / len(own.lanes),
+            own.lane_flow,
+            tuple(light(own, green) for green in green_at),
+        )
         for own in by_turn.values()
         for lane in own.lanes
     ]
@@ -248,7 +312,9 @@ def write_programs(out: Path, network: Network, plan: Plan) -> None:
     for program in (own for own in tables.programs if own.controller in names):
         j = names.index(program.controller)
         new = iter(plan.green_s[network.phase_junction == j].tolist())
-        lengths = [(t, next(new) if own.phase else own.duration_s) for t, own in program.intervals()]
+        lengths = [
+            (t, next(new) if own.phase else own.duration_s) for t, own in program.intervals()
+        ]
         cycles[program.plan_row] = plan.cycle_s[j]
         greens |= {own.row: sum(s for t, s in lengths if own.is_green(t)) for own in program.timed}
     _rewrite(out / PLANS, tables.plans, {"cycle_length": cycles})

@@ -47,7 +47,11 @@ def load_network(
     if source.suffix in (".npz", ".sumocfg"):
         if signals or demand:
             raise InputError(f"{source} holds its own signals and demand, so neither can be set.")
-        whole = read_archive(source, "network", Network) if source.suffix == ".npz" else load_sumo(source)
+        whole = (
+            read_archive(source, "network", Network)
+            if source.suffix == ".npz"
+            else load_sumo(source)
+        )
         return whole.scaled(demand_scale)
     net_path = _tntp_net(source)
     signal_path = Path(signals) if signals else find_file(source, "signals.csv")
@@ -107,13 +111,20 @@ def _trips(given: str | Path | None, folder: Path) -> Trips:
 
 
 def _load_gmns(
-    folder: Path, demand: str | Path | None, length_unit: str | None, programs: bool, plan: str | None
+    folder: Path,
+    demand: str | Path | None,
+    length_unit: str | None,
+    programs: bool,
+    plan: str | None,
 ) -> tuple[Network, Trips]:
     trips = _trips(demand, folder)
     roads = gmns.read_roads(folder, length_unit)
     zones, nodes_of = gmns.zones_of(roads, {*trips.origin, *trips.destination})
     movements = gmns_signals.read_movements(folder, roads)
-    placed, turns = place(trips, zones, nodes_of, roads.links), gmns_signals.turns_of(movements, roads)
+    placed, turns = (
+        place(trips, zones, nodes_of, roads.links),
+        gmns_signals.turns_of(movements, roads),
+    )
     network = Network(roads.nodes, roads.links, *placed, turns, crs=roads.crs)
     if programs and (plan or find_file(folder, gmns_signals.PHASES)):
         network = gmns_signals.with_programs(network, folder, movements, plan)

@@ -14,10 +14,10 @@ from diffsignal.config import Config, load_config
 from diffsignal.errors import InputError, InputWarning, warn
 from diffsignal.io.archive import read_archive, write_archive
 from diffsignal.io.gmns_signals import write_programs
+from diffsignal.io.ids import escape
 from diffsignal.io.simulations import load_simulation
 from diffsignal.io.sumo.export import ROUTES_FILE, SIGNALS_FILE, write_routes, write_signals
 from diffsignal.io.sumo.scenario import Scenario
-from diffsignal.io.ids import escape
 from diffsignal.io.tables import read_text
 from diffsignal.io.writing import staged, write_csv, write_json
 from diffsignal.measure import Measures
@@ -25,7 +25,7 @@ from diffsignal.model.parameterisation import Softmax
 from diffsignal.network.roads import Network
 from diffsignal.plan import Plan
 from diffsignal.settings import SearchSettings
-from diffsignal.solution import Comparison, Solution, StartResults
+from diffsignal.solution import Bound, Comparison, Solution, StartResults
 
 FORMAT_VERSION = 1
 ARCHIVE = "run.npz"
@@ -46,7 +46,9 @@ def save(solution: Solution, folder: str | Path, config: Config | None = None) -
     with staged(folder) as stage:
         for name, columns in tables.items():
             write_csv(stage / f"{name}.csv", escaped(columns))
-        (stage / "config.yaml").write_text(config.replace(signals=problem.signals).to_yaml(), "utf-8")
+        (stage / "config.yaml").write_text(
+            config.replace(signals=problem.signals).to_yaml(), "utf-8"
+        )
         _write_programs(stage, solution)
         write_archive(
             stage / ARCHIVE,
@@ -84,6 +86,9 @@ def load(folder: str | Path) -> Solution:
         read_archive(archive, "limit_price", np.ndarray),
         Comparison(**summary["comparison"]) if summary["comparison"] else None,
         load_simulation(folder, network, plan),
+        Bound(**summary["bound"] | {"gap": summary["proven_gap"] or np.inf})
+        if "bound" in summary
+        else None,
     )
 
 

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
-from scipy.sparse import csr_array
 
 from diffsignal.arrays import Floats, Ints, argmin_by
 from diffsignal.model.index import Index
@@ -100,8 +99,8 @@ class Detours:
         pairs, self._pair = np.unique(pair, return_inverse=True)
         change = routes.fingerprints[self.choices] - routes.fingerprints[reference[pair]]
         _, example, self._detour = np.unique(change, return_index=True, return_inverse=True)
-        taken = self._incidence(routes.take(self.choices[example]))
-        self._entries = (taken - self._incidence(routes.take(reference[pair[example]]))).tocoo()
+        taken = routes.take(self.choices[example]).incidence(n_arcs)
+        self._entries = (taken - routes.take(reference[pair[example]]).incidence(n_arcs)).tocoo()
         self.shape = Shape(len(pair), len(pairs) + 1, len(example) + 1, self._entries.nnz)
 
     def padded(self, shape: Shape) -> Loading:
@@ -123,9 +122,3 @@ class Detours:
             None if self._human is None else pad(self._human, shape.routes, 0),
             None if self._human is None else self._human_preload,
         )
-
-    def _incidence(self, routes: RouteSet) -> csr_array:
-        structure = np.ones(len(routes.arcs)), routes.arcs, routes.offsets
-        matrix = csr_array(structure, (len(routes), self._n_arcs), copy=True)
-        matrix.sum_duplicates()
-        return matrix

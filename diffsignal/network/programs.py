@@ -42,7 +42,10 @@ class LaneTurn:
 
 
 def junction_from(
-    name: str, intervals: Sequence[Interval], turns: Sequence[LaneTurn], storage: Mapping[Lane, float]
+    name: str,
+    intervals: Sequence[Interval],
+    turns: Sequence[LaneTurn],
+    storage: Mapping[Lane, float],
 ) -> Junction:
     """Each lane is a lane group. Every turn must have green in some interval."""
     by_lane: dict[Lane, list[LaneTurn]] = defaultdict(list)

@@ -57,6 +57,8 @@ class Turns:
     time_s: Floats = field(default_factory=lambda: np.zeros(0))
     closed: Ints = field(default_factory=_no_indices)
     """Turns that only fixed routes may use, such as those into bus lanes."""
+    capacity: Floats | None = None
+    """Of turns that give way where there is no signal; infinite for the others."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,7 +48,12 @@ def network_map(solution: Solution) -> Chart:
     axes.plot(*segments[flow == 0].reshape(-1, 2).T, color=GREY, linewidth=widest / 10)
     for own_level, own_width in sorted(set(zip(level[flow > 0], width[flow > 0], strict=True))):
         points = segments[(level == own_level) & (width == own_width)].reshape(-1, 2)
-        axes.plot(*points.T, color=colours[own_level], linewidth=max(own_width, 0.5), solid_capstyle="butt")
+        axes.plot(
+            *points.T,
+            color=colours[own_level],
+            linewidth=max(own_width, 0.5),
+            solid_capstyle="butt",
+        )
 
     junctions = network.at_junctions(xy)
     size = float(np.clip(45 / np.sqrt(max(len(junctions), 1)), 1.0, 9))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from diffsignal.arrays import Floats, Ints, lookup, offsets_of, ranges, sum_by
 
@@ -69,6 +70,13 @@ class RouteSet:
 
     def load(self, flow: Floats, n_arcs: int) -> Floats:
         return sum_by(self.arcs, np.repeat(flow, self.lengths), n_arcs)
+
+    def incidence(self, n_arcs: int) -> csr_array:
+        """How often each route uses each arc."""
+        structure = np.ones(len(self.arcs)), self.arcs, self.offsets
+        matrix = csr_array(structure, (len(self), n_arcs), copy=True)
+        matrix.sum_duplicates()
+        return matrix
 
     def extended(self, others: "RouteSet") -> tuple["RouteSet", Ints]:
         """This set followed by those of `others` that it lacks, and where each of those stands."""

@@ -14,8 +14,12 @@ class Stop:
         self._deadline = time.perf_counter() + (float("inf") if seconds is None else seconds)
         self.interrupted = False
 
+    @property
+    def remaining_s(self) -> float:
+        return min(self._deadline - time.perf_counter(), 1e9)
+
     def __call__(self) -> bool:
-        return self.interrupted or time.perf_counter() > self._deadline
+        return self.interrupted or self.remaining_s < 0
 
 
 @contextmanager

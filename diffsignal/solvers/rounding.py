@@ -24,11 +24,18 @@ def in_whole_seconds(problem: Problem, plan: Plan) -> Plan:
     lost_s = np.array([bounds.lost_s for bounds in problem.bounds])
     trials, costs = [], []
     for change in _CYCLE_CHANGES_S:
-        greens = [_rounded(own, bounds, change) for own, bounds in zip(exact, problem.bounds, strict=True)]
+        greens = [
+            _rounded(own, bounds, change) for own, bounds in zip(exact, problem.bounds, strict=True)
+        ]
         trial = Plan(lost_s + [own.sum() for own in greens], np.concatenate([[], *greens]))
         measures = measure(problem, flow, trial)
-        cost = measures.group_flow * measures.group_delay_s + 1e12 * (measures.group_saturation > limit)
-        outside = [not own.shortest_s - 1e-6 <= cycle <= own.longest_s + 1e-6 for own, cycle in zip(problem.bounds, trial.cycle_s, strict=True)]
+        cost = measures.group_flow * measures.group_delay_s + 1e12 * (
+            measures.group_saturation > limit
+        )
+        outside = [
+            not own.shortest_s - 1e-6 <= cycle <= own.longest_s + 1e-6
+            for own, cycle in zip(problem.bounds, trial.cycle_s, strict=True)
+        ]
         cost = sum_by(owner, cost, size) + 1e15 * np.array(outside)
         if problem.signals.common_cycle:
             cost[:] = cost.sum() + 1e15 * (np.ptp(trial.cycle_s) > 1e-6)

@@ -71,14 +71,23 @@ def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
         # The routes have to suit the timings that will really run.
         rounded = in_whole_seconds(reduction.problem, reduction.reduce(plan))
         rounded = replace(rounded, flows=plan.flows)
-        locked = solver.replace(freeze=(*freeze, "splits", "cycles"), initial_plans=(rounded,), starts=1)
+        locked = solver.replace(
+            freeze=(*freeze, "splits", "cycles"), initial_plans=(rounded,), starts=1
+        )
         try:
             final = _solve(problem, locked, Watch(watch.stop))
         except InfeasibleError:
             final = _solve(problem.unlimited(), locked, Watch(watch.stop))
         converged = final.converged and bool(starts.converged[best])
         gap = max(final.relative_gap, float(starts.relative_gap[best]))
-        return replace(final, problem=problem, converged=converged, relative_gap=gap, solver=solver, starts=starts)
+        return replace(
+            final,
+            problem=problem,
+            converged=converged,
+            relative_gap=gap,
+            solver=solver,
+            starts=starts,
+        )
     assert plan.flows is not None
     return Solution(
         problem,

@@ -42,7 +42,9 @@ def write_signals(path: Path, scenario: Scenario, network: Network, plan: Plan) 
     write_xml(path, root)
 
 
-def write_routes(path: Path, scenario: Scenario, network: Network, flows: RouteFlows, *, given: bool) -> None:
+def write_routes(
+    path: Path, scenario: Scenario, network: Network, flows: RouteFlows, *, given: bool
+) -> None:
     """Everything in the scenario's route files, with the cars on the plan's routes."""
     options = _options(network, flows)
     sent: dict[tuple[str, str], np.ndarray] = {}
@@ -50,7 +52,9 @@ def write_routes(path: Path, scenario: Scenario, network: Network, flows: RouteF
     departures = read_departures(scenario, read_net(scenario))
     for departure in sorted(departures, key=lambda own: departure_time(own.element)):
         element, ends = departure.element, (departure.edges[0], departure.edges[-1])
-        routed = "route" in element.attrib or any(child.tag.startswith("route") for child in element)
+        routed = "route" in element.attrib or any(
+            child.tag.startswith("route") for child in element
+        )
         if given or not departure.reroutable or ends not in options:
             own = [(" ".join(departure.edges), 1.0)]
             replacements[element] = [element] if routed else _on_routes(departure, own)
@@ -92,5 +96,7 @@ def _on_routes(departure: Departure, options: Options) -> list[ET.Element]:
     element.set("route", name)
     distribution = ET.Element("routeDistribution", id=name)
     for number, (edges, flow) in enumerate(options):
-        ET.SubElement(distribution, "route", id=f"{name}-{number}", edges=edges, probability=repr(flow))
+        ET.SubElement(
+            distribution, "route", id=f"{name}-{number}", edges=edges, probability=repr(flow)
+        )
     return [distribution, element]

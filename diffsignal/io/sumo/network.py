@@ -11,13 +11,24 @@ import numpy as np
 
 from diffsignal.errors import InputError, import_extra
 from diffsignal.io.sumo.scenario import Scenario
-from diffsignal.io.sumo.signals import Connection, allows, read_junction
+from diffsignal.io.sumo.signals import Connection, Counts, allows, read_junction
 from diffsignal.io.sumo.vehicles import Departure, period, read_departures
-from diffsignal.network.roads import Demand, Links, Network, Nodes, Source, Turns, Zones, check_links
+from diffsignal.network.roads import (
+    Demand,
+    Links,
+    Network,
+    Nodes,
+    Source,
+    Turns,
+    Zones,
+    check_links,
+)
 from diffsignal.plan import RouteFlows
 from diffsignal.routes.routeset import RouteSet
 
 _LANE_CAPACITY, _ALPHA = 1800.0, 0.15
+# Siegloch's formula for a minor road: a critical gap of 6.2 s and a follow-up time of 3.3 s.
+_FOLLOW_UP_FLOW, _BLOCKING_S = 3600 / 3.3, 6.2 - 3.3 / 2
 # Seconds lost to braking for a turn, and to giving way or stopping where there is no signal.
 _TURN_LOSS_S = {"s": 0.0, "L": 1.0, "R": 1.0, "l": 3.0, "r": 3.0, "t": 8.0, "T": 8.0}
 _PRIORITY_LOSS_S = {"m": 4.0, "=": 4.0, "s": 7.0, "w": 7.0}
@@ -37,7 +48,9 @@ def load_sumo(path: Path) -> Network:
     net = read_net(scenario)
     departures, (begin, end) = read_departures(scenario, net), period(scenario)
     driven = {name for departure in departures for name in departure.edges}
-    edges = [e for e in net.getEdges(withInternal=False) if e.allows("passenger") or e.getID() in driven]
+    edges = [
+        e for e in net.getEdges(withInternal=False) if e.allows("passenger") or e.getID() in driven
+    ]
     link = {edge.getID(): position for position, edge in enumerate(edges)}
     nodes, links = _roads(net, edges)
     check_links(links, lambda i: f"{scenario.net_file}: edge {links.ids[i]}")
@@ -48,10 +61,11 @@ def load_sumo(path: Path) -> Network:
         for target, own in edge.getOutgoing().items()
         if target.getID() in link
     }
-    from_link, to_link = np.array([[link[a], link[b]] for a, b in connections], np.int64).reshape(-1, 2).T
+    from_link, to_link = (
+        np.array([[link[a], link[b]] for a, b in connections], np.int64).reshape(-1, 2).T
+    )
     closed = [not any(allows(c, "passenger") for c in own) for own in connections.values()]
     time_s = np.array([_turn_time_s(net, own[0]) for own in connections.values()])
-    turns = Turns(np.arange(len(nodes.ids)), from_link, to_link, time_s, np.flatnonzero(closed))
 
     arc = link | {turn: len(link) + position for position, turn in enumerate(connections)}
     per_hour = 3600 / (end - begin)
@@ -59,13 +73,22 @@ def load_sumo(path: Path) -> Network:
     for departure in departures:
         for turn in pairwise(departure.edges):
             counts[turn][departure.vehicle_class] += departure.count * per_hour
+    capacity = np.array([_gap_capacity(own, counts) for own in connections.values()])
+    turns = Turns(
+        np.arange(len(nodes.ids)), from_link, to_link, time_s, np.flatnonzero(closed), capacity
+    )
     controlled = defaultdict(list)
     for connection in (c for own in connections.values() for c in own):
         if connection.getTLSID() in scenario.programs and connection.getTLLinkIndex() >= 0:
             controlled[connection.getTLSID()].append(connection)
-    junctions = [read_junction(scenario.programs[name], own, link, counts) for name, own in controlled.items()]
+    junctions = [
+        read_junction(scenario.programs[name], own, link, counts)
+        for name, own in controlled.items()
+    ]
 
-    zones, demand, given = _demand(departures, arc, {len(link) + turn for turn in turns.closed}, per_hour)
+    zones, demand, given = _demand(
+        departures, arc, {len(link) + turn for turn in turns.closed}, per_hour
+    )
     zones = replace(zones, ids=tuple(links.ids[position] for position in zones.first_links))
     source = Source("sumo", str(path.resolve()), (end - begin) / 3600)
     served = tuple(junction for junction in junctions if junction.groups)
@@ -104,6 +127,23 @@ def _turn_time_s(net: Any, connection: Connection) -> float:
         time_s += lane.getLength() / lane.getSpeed()
         via = lane.getOutgoing()[0].getViaLaneID() if lane.getOutgoing() else ""
     return time_s
+
+
+def _gap_capacity(connections: Sequence[Connection], counts: Counts) -> float:
+    """What a turn that gives way without a signal can pass through today's traffic."""
+    own, node = connections[0], connections[0].getJunction()
+    if own.getTLSID() or own.getState() not in _PRIORITY_LOSS_S or not node.hasFoes():
+        return np.inf
+    foes = {
+        (foe.getFrom().getID(), foe.getTo().getID())
+        for foe in node.getConnections()
+        if not foe.getFrom().getFunction()
+        and not foe.getTo().getFunction()
+        and node.forbids(foe, own)
+    }
+    opposing = sum(sum(counts[turn].values()) for turn in foes if turn in counts)
+    lanes = len({connection.getFromLane() for connection in connections})
+    return lanes * _FOLLOW_UP_FLOW * np.exp(-min(opposing, 3600) / 3600 * _BLOCKING_S)
 
 
 def _demand(

@@ -27,7 +27,9 @@ def read_xml(path: Path) -> ET.Element:
     root[:] = [
         element
         for child in root
-        for element in (read_xml(path.parent / child.get("href", "")) if child.tag == "include" else [child])
+        for element in (
+            read_xml(path.parent / child.get("href", "")) if child.tag == "include" else [child]
+        )
     ]
     return root
 
@@ -68,7 +70,12 @@ class Scenario:
 
     @property
     def inputs(self) -> list[Path]:
-        return [self.path, self.net_file, *self.files("additional-files"), *self.files("route-files")]
+        return [
+            self.path,
+            self.net_file,
+            *self.files("additional-files"),
+            *self.files("route-files"),
+        ]
 
     @cached_property
     def additional(self) -> list[tuple[Path, ET.Element]]:

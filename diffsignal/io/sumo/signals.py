@@ -17,7 +17,15 @@ Counts = Mapping[tuple[str, str], Mapping[str, float]]
 """Vehicles an hour on each turn, by class."""
 
 # Vehicles an hour of green for one lane, by direction, as SUMO's default car discharges.
-_SATURATION_FLOW = {"s": 1900.0, "L": 1750.0, "R": 1750.0, "l": 1600.0, "r": 1500.0, "t": 1200.0, "T": 1200.0}
+_SATURATION_FLOW = {
+    "s": 1900.0,
+    "L": 1750.0,
+    "R": 1750.0,
+    "l": 1600.0,
+    "r": 1500.0,
+    "t": 1200.0,
+    "T": 1200.0,
+}
 _QUEUE_SPACING_M = 7.0
 _GREEN, _GIVES_WAY = "GgsOo", "gso"
 
@@ -61,7 +69,8 @@ def read_junction(
     durations = np.array([interval.duration_s for interval in intervals])
     capacity = {
         own: _SATURATION_FLOW.get(own.getDirection(), 1500.0)
-        * durations @ [0 if foes is None else 0.5 if foes else 1 for foes in lights[own]]
+        * durations
+        @ [0 if foes is None else 0.5 if foes else 1 for foes in lights[own]]
         for own in reversed(served.values())
     }
     turns = [
@@ -81,12 +90,17 @@ def read_junction(
     return junction_from(name, intervals, turns, storage)
 
 
-def _interval(name: str, number: int, phase: ET.Element, connections: Sequence[Connection]) -> Interval:
+def _interval(
+    name: str, number: int, phase: ET.Element, connections: Sequence[Connection]
+) -> Interval:
     where, state = f"Signal {name}, phase {number}", phase.get("state", "")
     duration_s = seconds(phase.get("duration"), f"{where}: duration")
     if duration_s <= 0:
         raise InputError(f"{where} needs a duration above 0.")
-    least_s, most_s = (seconds(phase.get(key, default), f"{where}: {key}") for key, default in (("minDur", "0"), ("maxDur", "-1")))
+    least_s, most_s = (
+        seconds(phase.get(key, default), f"{where}: {key}")
+        for key, default in (("minDur", "0"), ("maxDur", "-1"))
+    )
     # A phase with no green for vehicles is a clearance, or is there for pedestrians.
     for_vehicles = any(state[own.getTLLinkIndex()] in "Gg" for own in connections)
     fixed = set(state) & set("yYu") or least_s == most_s or not for_vehicles
@@ -120,7 +134,11 @@ def _lane_shares(capacity: Mapping[Connection, float], counts: Counts) -> dict[C
     for options, flows in choices:
         for own, flow in zip(options, flows, strict=True):
             carried[own] += flow
-    totals = {own: sum(carried.get(o, 0) for o in options) for options in lanes_of.values() for own in options}
+    totals = {
+        own: sum(carried.get(o, 0) for o in options)
+        for options in lanes_of.values()
+        for own in options
+    }
     return {own: float(flow / totals[own]) for own, flow in carried.items()}
 
 
@@ -128,7 +146,11 @@ def _queue_room_m(lane: Any) -> float:
     """Back to the first place where a queue would stand in other traffic's way."""
     room, edge = lane.getLength(), lane.getEdge()
     for _ in range(20):
-        feeders = [own for own, links in edge.getIncoming().items() if own.getFunction() == "" and links[0].getDirection() not in "tT"]
+        feeders = [
+            own
+            for own, links in edge.getIncoming().items()
+            if own.getFunction() == "" and links[0].getDirection() not in "tT"
+        ]
         if len(feeders) != 1 or edge.getFromNode().getType().startswith("traffic_light"):
             return room if feeders else np.inf
         edge = feeders[0]

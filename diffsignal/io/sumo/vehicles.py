@@ -50,9 +50,15 @@ def read_departures(scenario: Scenario, net: Any) -> list[Departure]:
     for mix in (e for e in everything if e.tag == "vTypeDistribution"):
         members = [own.get("id") for own in mix] + mix.get("vTypes", "").split()
         kinds = {classes.get(member, "passenger") for member in members}
-        classes[mix.get("id")] = min(kinds, key=lambda kind: (kind == "passenger", kind), default="")
+        classes[mix.get("id")] = min(
+            kinds, key=lambda kind: (kind == "passenger", kind), default=""
+        )
     classes |= {"DEFAULT_BIKETYPE": "bicycle", "DEFAULT_TAXITYPE": "taxi"}
-    stop_lanes = {e.get("id"): e.get("lane", "") for e in everything if e.tag.endswith(("Stop", "Area", "Station"))}
+    stop_lanes = {
+        e.get("id"): e.get("lane", "")
+        for e in everything
+        if e.tag.endswith(("Stop", "Area", "Station"))
+    }
     in_route_files = {element for _, element in scenario.routes}
     (begin, end), router = period(scenario), cache(lambda *trip: _quickest(net, *trip))
     scale = float(scenario.options.get("scale", 1))
@@ -67,12 +73,18 @@ def read_departures(scenario: Scenario, net: Any) -> list[Departure]:
             continue
         kind = classes.get(element.get("type"), "passenger")
         routes = list(_routes(element, named, where))
-        calls = "via" in element.attrib or any(e.find("stop") is not None for e in (element, *(r for r, _ in routes)))
+        calls = "via" in element.attrib or any(
+            e.find("stop") is not None for e in (element, *(r for r, _ in routes))
+        )
         if routes:
             choices = [(tuple(route.get("edges", "").split()), weight) for route, weight in routes]
         else:
             stops = [_stop_edge(stop, stop_lanes) for stop in element.findall("stop")]
-            waypoints = element.get("from"), *(element.get("via", "").split() or stops), element.get("to")
+            waypoints = (
+                element.get("from"),
+                *(element.get("via", "").split() or stops),
+                element.get("to"),
+            )
             choices = [(router(tuple(filter(None, waypoints)), kind), 1.0)]
         for edges, weight in choices:
             if not edges:
@@ -101,7 +113,9 @@ def departure_time(element: ET.Element) -> float:
 def _departing(scenario: Scenario) -> Iterator[tuple[str, ET.Element]]:
     for path, top in (*scenario.additional, *scenario.routes):
         if top.tag == "interval" and top.find("flow") is not None:
-            raise InputError(f"{path}: flows inside <interval> are not read. Give each begin and end.")
+            raise InputError(
+                f"{path}: flows inside <interval> are not read. Give each begin and end."
+            )
         if top.tag in DEPARTURES:
             yield f"{path}: {top.tag} {top.get('id')!r}", top
 
@@ -144,11 +158,18 @@ def _routes(element: ET.Element, named: dict, where: str) -> Iterator[tuple[ET.E
         weights = np.array([float(member.get("probability", 1)) for member in members])
         for member, weight in zip(members, weights / weights.sum(), strict=True):
             if weight:
-                yield resolve(member.attrib["refId"]) if "refId" in member.attrib else member, weight
+                yield (
+                    resolve(member.attrib["refId"]) if "refId" in member.attrib else member,
+                    weight,
+                )
 
 
 def _stop_edge(stop: ET.Element, stop_lanes: dict) -> str:
-    places = (stop_lanes[name] for key, name in stop.attrib.items() if key[-4:] in ("Stop", "Area", "tion") and name in stop_lanes)
+    places = (
+        stop_lanes[name]
+        for key, name in stop.attrib.items()
+        if key[-4:] in ("Stop", "Area", "tion") and name in stop_lanes
+    )
     return stop.get("edge") or (stop.get("lane") or next(places, "")).rpartition("_")[0]
 
 

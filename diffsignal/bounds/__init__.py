@@ -1,0 +1,1 @@
+"""Proven lower bounds. docs/bound.md gives the argument."""
