@@ -48,7 +48,9 @@ def optimisers():
             "Default": BASE,
             "Adam 0.05": BASE.replace(optimizer="adam", learning_rate=0.05),
             "Adam 0.3, β2 0.9, cosine decay": BASE.replace(optimizer=tuned),
-            "L-BFGS": BASE.replace(optimizer="lbfgs"),
+            "L-BFGS (8 starts, 200 steps)": BASE.replace(
+                optimizer="lbfgs", starts=8, max_steps=200
+            ),
             "The paper's method": ds.paper_solver(starts=64, max_steps=1000),
         }
     )

@@ -1,5 +1,6 @@
 """A 100-case Sioux Falls sweep beside 100 separate commands, and whether every way of running it
-gives the same table. All share one warm compilation cache.
+gives the same table. All share one warm compilation cache. The separate commands are timed for
+one seed of the five, and multiplied.
 
     python experiments/benchmark_sweep.py
 """
@@ -42,10 +43,9 @@ def rows(folder):
     ) as cluster:
         seconds["dask"] = sweep(folder / "dask", "--scheduler", cluster.scheduler_address)
     seconds["killed"] = sweep(folder / "killed", kill_after=40) + sweep(folder / "killed")
-    separate = sum(
-        command(*CASE, f"network.demand_scale={scale}", f"solver.seed={seed}", cache=cache).seconds
+    separate = len(SEEDS) * sum(
+        command(*CASE, f"network.demand_scale={scale}", "solver.seed=0", cache=cache).seconds
         for scale in SCALES
-        for seed in SEEDS
     )
     yield "100 separate commands", f"{separate:.0f}", "100 %", ""
     labels = (

@@ -9,9 +9,9 @@ import sumo
 import sumolib
 
 LAYOUTS = {
-    "grid": "--grid --grid.x-number 3 --grid.y-number 3 --grid.length 200 --grid.attach-length 200 -L 1",
-    "arterial": "--grid --grid.x-number 5 --grid.y-number 1 --grid.length 300 --grid.attach-length 200 -L 2 --turn-lanes 1 --turn-lanes.length 60",
-    "tiny": "--grid --grid.number 2 --grid.length 200 --grid.attach-length 200 -L 1",
+    "grid": "--grid.number 3 --grid.length 200 -L 1",
+    "arterial": "--grid.x-number 5 --grid.y-number 1 --grid.length 300 -L 2 --turn-lanes 1",
+    "tiny": "--grid.number 2 --grid.length 200 -L 1",
 }
 
 
@@ -20,6 +20,7 @@ def generate(folder, layout, *, trips, duration_s=3600, seed=0):
     folder.mkdir(parents=True, exist_ok=True)
     net_file = folder / "town.net.xml"
     line = [Path(sumo.SUMO_HOME) / "bin" / "netgenerate", *LAYOUTS[layout].split(), "-o", net_file]
+    line += ["--grid", "--grid.attach-length", "200", "--turn-lanes.length", "60"]
     line += ["--tls.guess", "--tls.guess.threshold", "90", "--no-turnarounds"]
     subprocess.run(
         line, check=True, capture_output=True, env=os.environ | {"SUMO_HOME": sumo.SUMO_HOME}

@@ -167,7 +167,7 @@ class _Tree:
             price, flow, routes = point.price, point.plain_flow, ascent.routes
             paid, cheapest = self._routing(price)
             volume = self._problem.network.demand.volume
-            missed = volume @ min_by(routes.pair, routes.costs(price), len(volume)) - paid
+            missed = float(volume @ min_by(routes.pair, routes.costs(price), len(volume))) - paid
             if missed > 0.01 * blur_s:
                 self._routes = routes.extended(cheapest.routes)[0]
             estimate = point.value - missed
@@ -195,7 +195,7 @@ class _Tree:
 
     def _try_plan(self, timings: Boxes, flows: RouteFlows) -> None:
         """Descend from the relaxed plan: if it is already better, and now and then regardless."""
-        problem, old, solver = self.best.problem, self.best.plan, self.best.solver
+        problem, solver = self.best.problem, self.best.solver
         if self._weakened:
             return
         green_s = (timings.cycle_s[:, 0] - self._junctions.lost_s)[:, None] * np.stack(
@@ -270,7 +270,7 @@ def _weakness(solution: Solution, junctions: Junctions) -> str | None:
         len(solution.problem.network.junctions) - len(junctions.numbers),
     )
     reasons = {
-        f"it ignores the delay at {left_out:,} junctions that are not plain two-phase ones": left_out,
+        f"it ignores delay at {left_out:,} junctions that are not plain two-phase": left_out,
         "it lets the operator route every vehicle": problem.automated_share < 1
         or problem.routes == "given",
         "it ignores the common cycle": problem.signals.common_cycle and len(junctions.numbers) > 1,

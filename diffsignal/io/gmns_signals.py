@@ -195,9 +195,7 @@ class _Tables:
         if not lengths[0]:
             raise InputError(f"{where}: {table.path} has no phase with a min_green for this plan.")
         if lengths[0] != stated_s == lengths[-1]:
-            warn(
-                f"{where}: ring and barrier do not make this cycle, but NEMA's standard order does, and is used."
-            )
+            warn(f"{where}: ring and barrier do not make this cycle, so NEMA's order is used.")
             return options[-1]
         if abs(lengths[0] - stated_s) > 0.5:
             warn(
@@ -308,7 +306,8 @@ def write_programs(out: Path, network: Network, plan: Plan) -> None:
     assert network.source is not None
     folder, names = Path(network.source.path), [junction.id for junction in network.junctions]
     tables = _Tables(folder, network.source.timing_plan)
-    greens, cycles = {}, {}
+    greens: dict[int, float] = {}
+    cycles = {}
     for program in (own for own in tables.programs if own.controller in names):
         j = names.index(program.controller)
         new = iter(plan.green_s[network.phase_junction == j].tolist())

@@ -33,6 +33,9 @@ class Loading(eqx.Module):
     """1 where human drivers choose the route's share, else 0. None if nobody does."""
     human_preload: Float[Array, " arc"] | None
 
+    def by_class(self, human: Array | float, automated: Array | float) -> Float[Array, " route"]:
+        return automated if self.human is None else jnp.where(self.human > 0, human, automated)
+
     def flows(self, shares: Float[Array, " route"]) -> Float[Array, " arc"]:
         return self.preload + self.shift(self.demand * shares)
 

@@ -112,8 +112,9 @@ class Signals(eqx.Module):
         """The flow that each green passes while it lasts, after giving way."""
         if self.conflict_green is None or self.conflict_arc is None:
             return self.green_saturation_flow
-        opposing = self.conflict_green.sum(self.conflict_arc.gather(arc_flow))
-        yields = self.conflict_green.sum(jnp.ones(jnp.shape(self.conflict_green.target))) > 0
+        foes = self.conflict_arc.gather(arc_flow)
+        opposing = self.conflict_green.sum(foes)
+        yields = self.conflict_green.sum(jnp.ones_like(foes)) > 0
         # The opposing hour's traffic all passes while this turn has to give way.
         window = self.green_stream.total(jnp.where(yields, ratio, 0.0))
         factor = gap_acceptance_factor(opposing / jnp.maximum(window, 0.01))

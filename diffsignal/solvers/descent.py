@@ -102,10 +102,7 @@ def _respond(
 ) -> _Response:
     if state.drivers is None:
         return _Response(controls.shares, None, jnp.zeros_like(tolerance), None)
-    shares, timing = (
-        jnp.where(model.loading.human > 0, state.drivers.shares, controls.shares),
-        controls.timing,
-    )
+    shares, timing = model.loading.by_class(state.drivers.shares, controls.shares), controls.timing
     shares, gap = settle(model, shares, timing, tolerance / 10, _INNER_STEPS)
     if not method.anticipates:
         return _Response(shares, None, gap, state.drivers._replace(shares=shares))
@@ -126,15 +123,8 @@ def _step(
     controls = Controls(response.shares, chosen.timing)
     flow, timing = loading.flows(controls.shares), controls.timing
 
-    def steered(per_route: Array, otherwise: Array = 0.0) -> Array:
-        return (
-            per_route
-            if loading.human is None
-            else jnp.where(loading.human > 0, otherwise, per_route)
-        )
-
     def merit_of(controls: Controls) -> Array:
-        flow = loading.flows(steered(controls.shares, response.shares))
+        flow = loading.flows(loading.by_class(response.shares, controls.shares))
         return lagrangian(model, held, response.shift, flow, controls.timing)[0]
 
     # Jitted so that it is traced once, though it is used twice.
@@ -144,14 +134,14 @@ def _step(
         return jax.value_and_grad(function, (0, 1), has_aux=True)(flow, timing)[::-1]
 
     (prices, timing_slope), (value, (cost, traffic, price)) = slopes(response.shift, flow, timing)
-    slope = Controls(steered(loading.extra_costs(prices)), timing_slope)
+    slope = Controls(loading.by_class(0.0, loading.extra_costs(prices)), timing_slope)
     if method.gradient is not None:
         estimate = method.gradient(merit_of, controls)
         slope = Controls(estimate.shares / jnp.maximum(loading.demand, TINY), estimate.timing)
     refresh = (count % _REFRESH_EVERY == 0) | (age + count < 2 * _REFRESH_EVERY)
 
     def take_stock() -> Round:
-        excess = Controls(steered(loading.above_cheapest(prices)), timing_slope)
+        excess = Controls(loading.by_class(0.0, loading.above_cheapest(prices)), timing_slope)
         route_s = jnp.sum(loading.demand * controls.shares * excess.shares)
         timing_s, size = model.limits.gap(timing, timing_slope), jnp.abs(cost) + TINY
         # At a kink in the drivers' response the gap never closes, so the prices cannot wait for it.

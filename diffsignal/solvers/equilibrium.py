@@ -66,7 +66,7 @@ def settle(
             change = jnp.sum(loading.demand * (slope + last_slope) * (shares - momentum.before))
             folded, stiffness, momentum = accelerate(momentum, shares, slope, curvature, change > 0)
             moved = step_shares(shares, folded, stiffness, loading.pair)
-            return jnp.where(loading.human > 0, moved, shares), slope, momentum
+            return loading.by_class(moved, shares), slope, momentum
 
         point = jax.lax.fori_loop(0, _REFRESH_EVERY, step, point)
         return count + _REFRESH_EVERY, *survey(point[0]), point

@@ -43,7 +43,7 @@ def in_whole_seconds(problem: Problem, plan: Plan) -> Plan:
         costs.append(cost)
     for j in np.flatnonzero(np.min(costs, 0) >= 1e15)[:1]:
         raise InputError(
-            f"Junction {network.junctions[j].id}: no greens in whole seconds fit the cycle's limits "
+            f"Junction {network.junctions[j].id}: no greens in whole seconds fit the cycle "
             f"with {lost_s[j]:g} s of fixed phases. Widen signals.cycle_s."
         )
     best, phase = np.argmin(costs, 0), np.arange(len(plan.green_s))

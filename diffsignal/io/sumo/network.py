@@ -1,6 +1,6 @@
 """A SUMO scenario as a network: edges are links and zones, and every connection is a turn."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from diffsignal.arrays import sum_by
 from diffsignal.errors import InputError, import_extra
 from diffsignal.io.sumo.scenario import Scenario
 from diffsignal.io.sumo.signals import Connection, Counts, allows, read_junction
@@ -69,7 +70,7 @@ def load_sumo(path: Path) -> Network:
 
     arc = link | {turn: len(link) + position for position, turn in enumerate(connections)}
     per_hour = 3600 / (end - begin)
-    counts: dict[tuple[str, str], Counter] = defaultdict(Counter)
+    counts: dict[tuple[str, str], dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for departure in departures:
         for turn in pairwise(departure.edges):
             counts[turn][departure.vehicle_class] += departure.count * per_hour
@@ -173,6 +174,6 @@ def _demand(
     each = np.arange(len(zone_links))
     return (
         Zones((), each, zone_links, each, zone_links),
-        Demand(origin, destination, np.bincount(routes.pair, volume), fixed=fixed),
+        Demand(origin, destination, sum_by(routes.pair, volume, len(pair)), fixed=fixed),
         RouteFlows(routes, volume, 0 * volume),
     )
