@@ -1,22 +1,30 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint
+.PHONY: install run test lint test-install
 
-install: .venv/installed
+install: .venv/report.installed
 
-.venv/installed: pyproject.toml constraints.txt
+# For example, .venv/dev.installed stands for the dev extra.
+.venv/%.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@
 
 run: install
 	$(BIN)/python scripts/train.py --config siouxfalls.yaml
 
-test: install
+test: .venv/dev.installed
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-lint: install
+lint: .venv/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The wheel that pip builds from this repository's git URL, with no extras, run in another folder.
+test-install:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder/env" && \
+	"$$folder/env/bin/pip" install --quiet --constraint constraints.txt "git+file://$(CURDIR)" && \
+	cd "$$folder" && env/bin/diffsignal train --config siouxfalls.yaml && \
+	env/bin/diffsignal report runs/siouxfalls 2>&1 | grep "pip install"

@@ -21,7 +21,7 @@ def generate(folder, layout, *, trips, duration_s=3600, seed=0):
     net_file = folder / "town.net.xml"
     line = [Path(sumo.SUMO_HOME) / "bin" / "netgenerate", *LAYOUTS[layout].split(), "-o", net_file]
     line += ["--grid", "--grid.attach-length", "200", "--turn-lanes.length", "60"]
-    line += ["--tls.guess", "--tls.guess.threshold", "90", "--no-turnarounds"]
+    line += ["--default-junction-type", "traffic_light", "--no-turnarounds"]
     subprocess.run(
         line, check=True, capture_output=True, env=os.environ | {"SUMO_HOME": sumo.SUMO_HOME}
     )

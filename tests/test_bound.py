@@ -64,17 +64,17 @@ def test_at_no_stage_does_the_bound_exceed_brute_force(seed, case, lost_s):
     best_h, routes = brute_force_h(problem), problem.route_set
     if np.isinf(best_h):
         return
-    # A poor plan, and no search for a better one, so only the proof holds the bound down.
+    # A plan above the optimum, and no search for a better one: only the proof holds the bound down.
     flows = ds.plan.RouteFlows(routes, np.ones(5), np.zeros(5))
-    tree = _Tree(
-        ds.evaluate(problem, replace(problem.plan(0.2, 120), flows=flows)), 1e-3, Stop(None)
-    )
+    poor = ds.evaluate(problem, replace(problem.plan(), flows=flows))
+    poor = replace(poor, measures=replace(poor.measures, objective_h=1.01 * best_h))
+    tree = _Tree(poor, 1e-3, Stop(None))
     tree._try_plan = lambda *_: None
     for _ in range(4):
         assert tree.bound.lower_h <= best_h
         if not tree.is_closed:
             tree.grow()
-    assert tree.bound.lower_h > 0.8 * best_h
+    assert tree.bound.lower_h > 0.9 * best_h
 
 
 @given(seeds)

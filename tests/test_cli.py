@@ -171,3 +171,17 @@ def test_drafted_signals_can_be_solved(cli):
     assert at_11["13"] == at_11["42"] != at_11["31"] == at_11["40"]
     assert len(ds.load_network("siouxfalls", signals="signals.csv").junctions) > 12
     assert cli("draft-signals", "--config", "siouxfalls.yaml")[0] == 2
+
+
+def test_a_run_saved_in_format_1_opens_whole():
+    folder = Path(__file__).parent / "data" / "format-1"
+    solution = ds.load(folder)
+    assert solution.total_travel_time_h == summary(folder)["total_travel_time_h"]
+    assert len(solution.starts) == 8 and solution.bound.gap < 1e-3 and solution.comparison
+    for plan in (
+        solution.starts.plan(solution.starts.ranking()[0]),
+        ds.load_plan(folder, solution.problem),
+    ):
+        assert ds.evaluate(solution.problem, plan).objective_h == pytest.approx(
+            solution.objective_h
+        )

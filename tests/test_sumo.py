@@ -24,7 +24,7 @@ ADDITIONAL = """<additional>
 </additional>"""
 OTHER_TRAFFIC = """<routes>
 <route id="line" edges="left0A0 A0B0 B0B1 B1A1 A1left1"/>
-<flow id="commuters" begin="0" end="600" vehsPerHour="360" from="left0A0" to="B1right1"/>
+<flow id="commuters" begin="0" end="600" vehsPerHour="120" from="left0A0" to="B1right1"/>
 <vehicle id="bus1" type="bus" depart="10" route="line"><stop busStop="stop" duration="9"/></vehicle>
 <trip id="short" depart="20" from="A0B0" to="A0B0"/>
 <trip id="caller" depart="30" from="left0A0" to="A1left1"><stop lane="B0B1_0" duration="5"/></trip>
@@ -48,7 +48,7 @@ def test_the_round_trip_in_sumo(scenario, cli):
     before = {path: path.read_bytes() for path in scenario.parent.iterdir()}
     assert cli("train", "--config", "town.yaml")[0] == 0
     run = Path("runs/town")
-    assert summary(run)["converged"] and summary(run)["routed_trips"] == pytest.approx(6 * 363)
+    assert summary(run)["converged"] and summary(run)["routed_trips"] == pytest.approx(6 * 323)
 
     cycles = {row["junction_id"]: float(row["cycle_s"]) for row in rows(run / "timings.csv")}
     programs = ET.parse(run / "signals.add.xml").getroot()
@@ -78,7 +78,7 @@ def test_the_round_trip_in_sumo(scenario, cli):
     today, *plans = json.loads((run / "simulation.json").read_text())["cases"]
     assert code == 0 and len(plans) == 2 and "WORSE" not in out
     for case in plans:
-        assert case["arrived"] == [363, 363] and max(case["delay_s"]) < 0.85 * min(today["delay_s"])
+        assert case["arrived"] == [323, 323] and max(case["delay_s"]) < 0.85 * min(today["delay_s"])
     assert {path: path.read_bytes() for path in scenario.parent.iterdir()} == before
     assert cli("report", run)[0] == 0 and "lower than today" in (run / "report.html").read_text()
 

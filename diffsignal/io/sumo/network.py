@@ -28,8 +28,9 @@ from diffsignal.plan import RouteFlows
 from diffsignal.routes.routeset import RouteSet
 
 _LANE_CAPACITY, _ALPHA = 1800.0, 0.15
-# Siegloch's formula for a minor road: a critical gap of 6.2 s and a follow-up time of 3.3 s.
-_FOLLOW_UP_FLOW, _BLOCKING_S = 3600 / 3.3, 6.2 - 3.3 / 2
+# Siegloch's formula for a minor road. The flow is 70 % of the Highway Capacity Manual's, with
+# which plans sent more cars through minor roads than SUMO's drivers could get out of them.
+_FOLLOW_UP_FLOW, _BLOCKING_S = 760.0, 4.55
 # Seconds lost to braking for a turn, and to giving way or stopping where there is no signal.
 _TURN_LOSS_S = {"s": 0.0, "L": 1.0, "R": 1.0, "l": 3.0, "r": 3.0, "t": 8.0, "T": 8.0}
 _PRIORITY_LOSS_S = {"m": 4.0, "=": 4.0, "s": 7.0, "w": 7.0}
