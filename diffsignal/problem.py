@@ -14,7 +14,7 @@ from diffsignal.model.limits import Bounds, junction_bounds, timing_limits
 from diffsignal.model.loading import Detours, Loading
 from diffsignal.model.signals import Signals
 from diffsignal.model.timing import TimingLimits
-from diffsignal.model.traffic import Model, Objective, Roads, generalised_cost
+from diffsignal.model.traffic import Diversion, Model, Objective, Roads, generalised_cost
 from diffsignal.network.roads import Demand, Network
 from diffsignal.plan import Plan
 from diffsignal.routes.enumeration import all_routes, efficient_routes
@@ -106,6 +106,15 @@ class Problem:
         )
 
     @cached_property
+    def _diversion(self) -> Diversion | None:
+        network, links = self.network, self.network.links
+        if network.given is None or not self.cost.diversion_weight or self.automated_share == 0:
+            return None
+        weight = self.cost.diversion_weight * links.free_time_s / links.capacity
+        today = network.given.on_arcs(network.n_arcs)
+        return Diversion(today, np.pad(weight, (0, network.n_arcs - network.n_links)))
+
+    @cached_property
     def lane_groups(self) -> Signals:
         delay = self.delay or HcmDelay(self.signals.period_h)
         return Signals.of(self.network, self.limits.exists.shape[0], delay)
@@ -135,6 +144,7 @@ class Problem:
             loading,
             np.asarray(network.demand.volume.sum()),
             np.asarray(limit, float) if limit is not None and network.groups else None,
+            self._diversion,
             self.objective or generalised_cost,
         )
 

@@ -60,8 +60,8 @@ def simulate(
     if network.source is None or network.source.kind != "sumo" or network.given is None:
         raise InputError("Only a SUMO scenario can be simulated: network.path must be a .sumocfg.")
     scenario, home = Scenario(Path(network.source.path)), import_extra("sumo", "sumo").SUMO_HOME
-    given = network.given.scaled_to(network.demand.volume)
-    scale = given.total.sum() / network.given.total.sum() * float(scenario.options.get("scale", 1))
+    given = network.given
+    scale = given.total.sum() / network.source.trips * float(scenario.options.get("scale", 1))
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_signals(folder / SIGNALS_FILE, scenario, network, plan)

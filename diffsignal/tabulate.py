@@ -84,7 +84,7 @@ def movements(solution: Solution) -> Columns:
 
 
 def routes(solution: Solution) -> Columns:
-    """`link_ids` holds a list for each route. Shares are of the pair's whole demand."""
+    """`link_ids` holds a tuple for each route. Shares are of the pair's whole demand."""
     network, flows = solution.problem.network, solution.flows
     demand, zones = network.demand, np.array(network.zones.ids, object)
     by_class = np.stack([flows.automated, flows.human], 1)
@@ -94,7 +94,7 @@ def routes(solution: Solution) -> Columns:
     taken, flow = flows.routes.take(route), by_class[route, human]
 
     is_link = taken.arcs < network.n_links
-    names = np.array(network.links.ids, object)[taken.arcs[is_link]].tolist()
+    names = tuple(np.array(network.links.ids, object)[taken.arcs[is_link]].tolist())
     ends = np.concatenate([[0], np.cumsum(is_link)])[taken.offsets].tolist()
     _, od = np.unique(demand.origin * len(zones) + demand.destination, return_inverse=True)
     table = {

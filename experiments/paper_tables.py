@@ -133,7 +133,7 @@ def sioux_falls(out):
     common = {"initial_plans": plans, "starts": 25, "restarts": 0}
     runs = {
         f"Paper's method, {steps:,} steps": ds.paper_solver(max_steps=steps, **common)
-        for steps in (12, 100, 1000, 10_000)
+        for steps in (20, 100, 1000, 10_000)
     }
     runs = {
         name: ds.solve(problem, solver).starts
@@ -162,7 +162,7 @@ def sioux_falls(out):
 
     figure = Figure((9, 6), layout="constrained")
     top, bottom = figure.subplots(2)
-    for name, colour in [("Paper's method, 100 steps", ORANGE), ("Default optimiser", BLUE)]:
+    for name, colour in [("Paper's method, 20 steps", ORANGE), ("Default optimiser", BLUE)]:
         top.plot(range(1, 26), runs[name].total_travel_time_h, "o", color=colour, label=name)
         bottom.plot(range(1, 77), flows(runs[name]).T, ".", color=colour, markersize=3)
     top.hlines(list(FIGURE_6.values()), 1, 25, "grey", "dashed", label="Printed best and worst")

@@ -60,8 +60,10 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
 
 
 def _cells(column: Iterable[Any]) -> list[Any]:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "f" and not np.isnan(column).any():
+        return column.tolist()
     values = column.tolist() if isinstance(column, np.ndarray) else column
-    return [str(v).lower() if isinstance(v, bool) else "" if v != v else v for v in values]
+    return ["true" if v is True else "false" if v is False else "" if v != v else v for v in values]
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -33,6 +33,8 @@ class Traffic(NamedTuple):
     """Tolls and distance, weighted into seconds."""
     queues: Queues
     timing: Timing
+    diversion_s: Scalar | float = 0.0
+    """A charge on traffic above today's, in vehicle-seconds."""
 
     @property
     def total_travel_time(self) -> Scalar:
@@ -45,8 +47,10 @@ Objective = Callable[[Traffic], Scalar]
 
 
 def generalised_cost(traffic: Traffic) -> Scalar:
-    """The default objective: travel time, plus any tolls and distance."""
-    return traffic.total_travel_time + jnp.sum(traffic.flow * traffic.charge_s)
+    """The default objective: travel time, plus any tolls, distance and diversion."""
+    return (
+        traffic.total_travel_time + jnp.sum(traffic.flow * traffic.charge_s) + traffic.diversion_s
+    )
 
 
 class Roads(eqx.Module):
@@ -62,6 +66,17 @@ class Roads(eqx.Module):
         return running_time(flow, self.free_time_s, self.capacity, self.alpha, beta)
 
 
+class Diversion(eqx.Module):
+    """The further flows move from today's, the more a plan leans on what the model leaves out."""
+
+    today: PerArc
+    weight: PerArc
+
+    def charge(self, flow: PerArc) -> Scalar:
+        added = flow - self.today
+        return jnp.sum(self.weight * jnp.where(added > 0, added, 0.0) ** 2)
+
+
 class Model(eqx.Module):
     """A problem as arrays. It is a pytree, so models of one shape share compiled code."""
 
@@ -71,11 +86,13 @@ class Model(eqx.Module):
     loading: Loading
     trips: Scalar
     max_saturation: Scalar | None
+    diversion: Diversion | None
     objective: Objective = eqx.field(static=True)
 
     def traffic(self, flow: PerArc, timing: Timing) -> Traffic:
         running_s, queues = self.roads.running_time(flow), self.signals.queues(flow, timing)
-        return Traffic(flow, running_s, self.roads.charge_s, queues, timing)
+        diversion_s = 0.0 if self.diversion is None else self.diversion.charge(flow)
+        return Traffic(flow, running_s, self.roads.charge_s, queues, timing, diversion_s)
 
     def experienced_cost(self, flow: PerArc, timing: Timing) -> PerArc:
         """What one driver pays on each arc."""

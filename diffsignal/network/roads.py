@@ -121,6 +121,8 @@ class Source:
     path: str
     period_h: float = 1.0
     timing_plan: str | None = None
+    trips: float = 0.0
+    """A scenario's own demand in veh/h, before any scaling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,8 +199,9 @@ class Network:
             raise InputError("A demand scale must be a positive, finite number.")
         demand = self.demand
         intrazonal = demand.intrazonal * float(np.mean(factor))
+        demand = replace(demand, volume=demand.volume * factor, intrazonal=intrazonal)
         return replace(
-            self, demand=replace(demand, volume=demand.volume * factor, intrazonal=intrazonal)
+            self, demand=demand, given=self.given and self.given.scaled_to(demand.volume)
         )
 
 

@@ -92,7 +92,9 @@ def load_sumo(path: Path) -> Network:
         departures, arc, {len(link) + turn for turn in turns.closed}, per_hour
     )
     zones = replace(zones, ids=tuple(links.ids[position] for position in zones.first_links))
-    source = Source("sumo", str(path.resolve()), (end - begin) / 3600)
+    source = Source(
+        "sumo", str(path.resolve()), (end - begin) / 3600, trips=float(given.total.sum())
+    )
     served = tuple(junction for junction in junctions if junction.groups)
     return Network(nodes, links, zones, demand, turns, served, source=source, given=given)
 
