@@ -1,5 +1,6 @@
 """The config file: its keys, their defaults, and overrides from the command line."""
 
+import re
 from collections.abc import Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -121,7 +122,7 @@ def load_config(name: str | Path, overrides: Mapping[str, Any] | None = None) ->
         values = _with_values(values, overrides or {})
         return Config(**{str(key): value for key, value in values.items()})
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}{' with its overrides' if overrides else ''}: {error}") from None
 
 
 def anchored(key: str, value: Any, folder: Path) -> Any:
@@ -167,6 +168,15 @@ class _Loader(yaml.SafeLoader):
                     )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
+
+
+def _decimal(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    """YAML 1.1 would read 060 as octal and 1:30 as base 60. As text, the key's type decides."""
+    plain = re.fullmatch(r"[+-]?(0|[1-9][\d_]*)", node.value)
+    return loader.construct_yaml_int(node) if plain else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
 
 
 def parse_yaml(text: str, source: str) -> Any:

@@ -22,7 +22,8 @@ class InfeasibleError(Exception):
         return (
             f"The demand is infeasible: at most {100 * self.share_that_fits:.2f} % of it fits "
             f"under the saturation limit. Overloaded approaches: {some(self.approaches, 12)}. "
-            "Lower the demand, raise signals.max_saturation, or allow more routes or more green."
+            "Lower the demand, raise signals.max_saturation, or allow more routes or more green "
+            "(locks and solver.freeze count as limits)."
         )
 
 

@@ -60,6 +60,8 @@ class Settings(BaseModel):
 
     @classmethod
     def unknown(cls, key: str) -> str:
+        if "." in key:
+            return f"unknown key '{key}'. In a file, indent each part under the one before."
         (nearest,) = difflib.get_close_matches(key, cls.model_fields, 1, 0)
         return f"unknown key '{key}'. Did you mean '{nearest}'?"
 
@@ -85,6 +87,8 @@ def explain(error: ValidationError) -> str:
     first = error.errors()[0]
     key = ".".join(part for part in first["loc"] if isinstance(part, str))
     cause = first["msg"].removeprefix("Value error, ")
+    if first["type"] in ("tuple_type", "list_type"):
+        cause = "give a list in square brackets"
     if first["type"] == "model_type":
         cause = "this section needs keys and values"
     if first["type"] != "missing" and not isinstance(first["input"], dict):

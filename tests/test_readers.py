@@ -104,6 +104,8 @@ def test_an_id_saved_as_a_float_matches_unless_ids_collide(toy_folder):
         ("demand.csv", "1,4,800", "1,4,0", "no trips"),
         ("demand.csv", "1,4,800", "1,4,800\n4,1,5", "demand.csv, row 3: unreachable"),
         ("signals.csv", "4,2,2", "7,2,2", "signals.csv, row 3: unknown link '7'"),
+        ("signals.csv", "4,2,2", "4,2,#N/A", "row 3: phase is '#N/A'"),
+        ("link.csv", "0.4,1,1800", "0.4,0,1800", "row 3: lanes is 0"),
         ("signals.csv", "4,2,2", "1,2,1", "row 3: link 1 is in phase 1 twice"),
         ("signals.csv", "4,2,2", "1,5,2", "row 3: link 1 is an approach of junctions 2 and 5"),
     ],
@@ -132,6 +134,15 @@ def test_gmns_lanes_units_two_way_links_uses_and_vdf_columns(toy_folder):
     assert ds.load_network(toy_folder, length_unit="m").links.free_time_s[0] == pytest.approx(
         120 / 0.3048
     )
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"), [("", "no rows"), ("1,2,1,1800\n4,22,2,1800", "one phase")]
+)
+def test_signals_that_stop_nobody_draw_a_warning(toy_folder, rows, message):
+    (toy_folder / "signals.csv").write_text(f"link_id,junction_id,phase,saturation_flow\n{rows}")
+    with pytest.warns(ds.InputWarning, match=message):
+        ds.load_network(toy_folder)
 
 
 def test_missing_units_are_assumed_aloud(toy_folder):

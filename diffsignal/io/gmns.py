@@ -67,11 +67,14 @@ def read_roads(folder: Path, length_unit: str | None) -> Gmns:
     for_cars = open_to_cars(every, folder)
     table = every.only(for_cars)
     if not len(table):
-        raise InputError(f"{every.path} has no link that cars may use. Check allowed_uses.")
+        cause = "no link that cars may use. Check allowed_uses" if len(every) else "no rows"
+        raise InputError(f"{every.path} has {cause}.")
     tail = table.references("from_node_id", node_index, "node")
     head = table.references("to_node_id", node_index, "node")
 
     lanes = table.numbers("lanes", 1)
+    for closed in np.flatnonzero((lanes == 0) & ~table.filled("vdf_cap1"))[:1]:
+        raise InputError(f"{table.where(closed)}: lanes is 0. Give it a lane, or close it to cars.")
     # A VDF column overrides the plain ones, and its capacity is for the whole link.
     capacity = _first(table.numbers("vdf_cap1", np.nan), table.numbers("capacity", np.nan) * lanes)
     _require(table, capacity, "capacity (veh/h for each lane)")

@@ -55,6 +55,12 @@ def load_network(
         return whole.scaled(demand_scale)
     net_path = _tntp_net(source)
     signal_path = Path(signals) if signals else find_file(source, "signals.csv")
+    unused: dict[str, object] = (
+        {"length_unit": length_unit} if net_path else {"time_unit_s": time_unit_s != 60}
+    )
+    unused["timing_plan"] = bool(timing_plan and (net_path or signal_path))
+    for key in (key for key, given in unused.items() if given):
+        warn(f"network.{key} does not apply to this network, and is ignored.")
     if net_path:
         network, trips = _load_tntp(net_path, demand, time_unit_s)
     else:

@@ -70,13 +70,22 @@ def _read_timings(path: Path, problem: Problem) -> tuple[Floats, Floats]:
             )
         least = np.maximum(bounds.min_green_s, bounds.min_share * (cycle - bounds.lost_s))
         in_range = bounds.shortest_s - _ROUNDING_S <= cycle <= bounds.longest_s + _ROUNDING_S
-        if not in_range or np.any(own < least - _ROUNDING_S) or spare > _ROUNDING_S * len(own):
-            outside.append(junction.id)
+        faults = {
+            f"a cycle outside {bounds.shortest_s:g} to {bounds.longest_s:g} s": not in_range,
+            "a green under its minimum or lock": np.any(own < least - _ROUNDING_S),
+            f"{spare:.1f} s that no phase uses": spare > _ROUNDING_S * len(own),
+            "another cycle than the first": problem.signals.common_cycle
+            and cycle != [*cycle_s, cycle][0],
+        }
+        outside += [
+            f"junction {junction.id} has {fault}" for fault, found in faults.items() if found
+        ]
         cycle_s.append(cycle)
         green_s.extend(own)
     if outside:
         warn(
-            f"{path}: junctions {some(outside)} break the configured limits, or leave time unused."
+            f"{path} breaks the configured limits: {some(outside)}. Timings that are evaluated or "
+            "frozen are used as they are."
         )
     return np.array(cycle_s, float), np.array(green_s, float)
 
@@ -84,6 +93,8 @@ def _read_timings(path: Path, problem: Problem) -> tuple[Floats, Floats]:
 def _read_routes(path: Path, problem: Problem) -> RouteFlows:
     network = problem.network
     table = read_table(path, ["origin", "destination", "link_ids", "flow"])
+    if not len(table):
+        raise InputError(f"{path} has no routes. Remove the file to have them solved.")
     routes = _routes(table, problem)
     flow, kinds = table.numbers("flow"), [kind.lower() for kind in table.text("class")]
     for row in (row for row, kind in enumerate(kinds) if kind not in ("automated", "human", "")):
@@ -99,6 +110,11 @@ def _read_routes(path: Path, problem: Problem) -> RouteFlows:
         warn(f"{path}: flows are scaled to the demand, which they do not add up to for {names}.")
     merged, position = RouteSet.of([], []).extended(routes)
     human = np.array([kind == "human" for kind in kinds], bool)
+    if human.any() and problem.automated_share == 1:
+        warn(
+            f"{path} has human drivers, but fleet.automated_share is 1, so all count as automated."
+        )
+        human[:] = False
     return RouteFlows(merged, *(sum_by(position, flow * c, len(merged)) for c in (~human, human)))
 
 

@@ -30,7 +30,12 @@ def read_signal_table(path: Path, links: Links) -> list[SignalRow]:
         return found
 
     flow, storage = table.numbers("saturation_flow"), table.numbers("storage", np.nan)
-    if len(table) and not 100 <= np.median(flow) <= 1e5:
+    for row, phase in enumerate(table.ids("phase")):
+        if not canonical(phase).isdecimal():
+            raise InputError(f"{table.where(row)}: phase is {phase!r}. Number the phases 1, 2, ...")
+    if not len(table):
+        warn(f"{path} has no rows, so the network has no signals.")
+    elif not 100 <= np.median(flow) <= 1e5:
         warn(f"{path}: the median saturation flow is {np.median(flow):g}. The unit is veh/h.")
     cells = zip(
         table.ids("link_id"),

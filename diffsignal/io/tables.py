@@ -114,7 +114,7 @@ class Table:
         for row in np.flatnonzero(found < 0)[:1]:
             raise InputError(
                 f"{self.where(row)}: unknown {what} {self.text(column)[row]!r} in {column}. "
-                f"Correct the id, or add the {what}."
+                "Use one that the network has."
             )
         return found
 
@@ -145,7 +145,11 @@ class Table:
         text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
         text = text.replace("\N{MINUS SIGN}", "-")
         if not _PLAIN_NUMBER.fullmatch(text) or not np.isfinite(value := float(text)):
-            raise refusal("which is not a finite number. Give a plain number, such as 1234.5")
+            count = self.text(column).count(cell)
+            also = f" ({count:,} rows have it)" if count > 1 else ""
+            raise refusal(
+                f"which is not a finite number{also}. Give a plain number, or remove the row"
+            )
         if value < 0 and not signed:
             raise refusal("which is negative. Give zero or more")
         return value

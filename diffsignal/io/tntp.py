@@ -72,6 +72,8 @@ def read_roads(path: Path, time_unit_s: float) -> tuple[Nodes, Links, int | None
             f"{path} declares {declared:.0f} links but holds {len(rows)}. "
             "The file is truncated, or <NUMBER OF LINKS> needs correcting."
         )
+    if not rows:
+        raise InputError(f"{path} has no links.")
     header = _COLUMNS + _OPTIONAL
     for number, fields in rows:
         if len(fields) < max(len(_COLUMNS), min(len(rows[0][1]), len(header))):

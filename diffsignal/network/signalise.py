@@ -36,6 +36,8 @@ def signalise(network: Network, rows: Sequence[SignalRow]) -> Network:
         by_junction[row.junction].append(row)
     turns, others = _turns(network, rows)
     junctions = tuple(_junction(name, own, others) for name, own in by_junction.items())
+    if lone := [junction.id for junction in junctions if len(junction.phases) == 1]:
+        warn(f"Junctions {some(lone)} have only one phase, so nobody waits. Check junction_id.")
     return replace(network, turns=turns, junctions=junctions)
 
 
