@@ -25,8 +25,11 @@ def compare(solution: Solution, today: Plan | None = None) -> Solution:
         plan = replace(timings, flows=solution.flows)
         return solve(selfish, local.replace(freeze=("splits", "cycles"), initial_plans=(plan,)))
 
-    before = settled(today)
-    signals_only = settled(solution.plan) if solution.problem.automated_share else solution
+    before = signals_only = settled(today)
+    if not before.run["interrupted"]:
+        signals_only = settled(solution.plan) if solution.problem.automated_share else solution
+    if signals_only.run.get("interrupted"):
+        return replace(solution, run={**solution.run, "interrupted": True})
     if not (before.converged and signals_only.converged):
         warn("Drivers and signals had not settled in the comparison, so it is approximate.")
     comparison = Comparison(

@@ -15,7 +15,7 @@ def headlines(solution: Solution) -> list[tuple[str, str]]:
     total_h, trips = solution.total_travel_time_h, summary["routed_trips"]
     rows = [("Total travel time", f"{total_h:,.3f} h ({3600 * total_h / trips:,.1f} s a trip)")]
     if not np.isclose(solution.objective_h, total_h, rtol=1e-12):
-        rows.append(("Generalised cost", f"{solution.objective_h:,.3f} h"))
+        rows.append(("Objective", f"{solution.objective_h:,.3f} h"))
     if solution.problem.network.junctions:
         rows.append(("Signal delay", f"{summary['signal_delay_h']:,.3f} h"))
         against = f"limit {limit:g}" if limit else "no limit"

@@ -26,6 +26,9 @@ class RouteFlows:
     def take(self, routes: Ints) -> "RouteFlows":
         return RouteFlows(self.routes.take(routes), self.automated[routes], self.human[routes])
 
+    def used(self) -> "RouteFlows":
+        return self.take(np.flatnonzero(self.total))
+
     def of_fleet(self) -> "RouteFlows":
         """The automated flows alone; for a pair that has none, the human ones in their place."""
         pair = self.routes.pair

@@ -36,9 +36,9 @@ def train(
     solver, finish = solver_of(config, problem), comparer(config, problem)
     read_s = time.perf_counter() - began
     solution = solve(problem, solver, progress=progress)
+    if config.bound.gap and solution.feasible and not solution.run["interrupted"]:
+        solution = prove(solution, config.bound.gap, config.bound.time_limit_s, progress)
     if solution.feasible and not solution.run["interrupted"]:
-        if config.bound.gap is not None:
-            solution = prove(solution, config.bound.gap, config.bound.time_limit_s, progress)
         solution = finish(solution)
     elapsed_s = {"read": read_s, **solution.run["elapsed_s"], "total": time.perf_counter() - began}
     return replace(solution, run={**solution.run, "elapsed_s": elapsed_s})

@@ -143,5 +143,5 @@ class CostWeights(Settings):
 
     toll_weight: NonNegative = 0
     distance_weight: NonNegative = 0
-    diversion_weight: NonNegative = 4
+    diversion_weight: NonNegative = 100
     """SUMO only: on each link, this times free-flow time times added flow squared over capacity."""

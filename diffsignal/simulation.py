@@ -33,16 +33,12 @@ _DETECTORS = (
     "e1Detector", "inductionLoop", "instantInductionLoop", "e2Detector", "laneAreaDetector",
     "e3Detector", "entryExitDetector", "edgeData", "laneData", "routeProbe", "vTypeProbe",
 )  # fmt: skip
+# Parts of the names, old and new, of the options that write files.
 _OUTPUT_OPTIONS = (
-    "output",
-    "log",
-    "dump",
-    "save-",
-    "gui-",
-    "device.ssm",
-    "device.toc",
-    "remote-port",
-)
+    "output", "log", "dump", "save-", "gui-", "summary", "tripinfo", "vehroute", "netstate",
+    "statistic", "device.ssm", "device.toc", "remote-port",
+)  # fmt: skip
+_INPUT_OPTIONS = ("net-file", "weight-files", "weights", "load-state", "phemlight-path")
 _REPLACED_OPTIONS = ("additional-files", "end", "seed", "random", "verbose", "human-readable-time")
 
 
@@ -101,9 +97,14 @@ def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
     options = {}
     for key, value in scenario.options.items():
         if key not in _REPLACED_OPTIONS and not any(word in key for word in _OUTPUT_OPTIONS):
-            files = scenario.files(key)
-            named = files and all(file.is_file() for file in files)
-            options[key] = ",".join(map(str, files)) if named else value
+            options[key] = (
+                ",".join(map(str, scenario.files(key))) if key in _INPUT_OPTIONS else value
+            )
+    copies = {f"scenario-{n}.rou.xml": path for n, path in enumerate(scenario.files("route-files"))}
+    for name, path in copies.items():
+        root = ET.Element("routes")
+        root.extend(element for source, element in scenario.routes if source == path)
+        write_xml(folder / name, root)
     root = ET.Element("additional")
     for path, element in scenario.additional:
         if element.tag in _DETECTORS:  # Actuated programs may read them, so they stay, silenced.
@@ -114,7 +115,7 @@ def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
         if element.tag != "timedEvent":
             root.append(element)
     write_xml(folder / "scenario.add.xml", root)
-    return options | {"additional-files": "scenario.add.xml"}
+    return options | {"additional-files": "scenario.add.xml", "route-files": ",".join(copies)}
 
 
 def _run(home: str, folder: Path, options: dict[str, str], end: float) -> list[float]:

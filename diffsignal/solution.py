@@ -50,7 +50,7 @@ class StartResults:
     def plan(self, start: int) -> Plan:
         """A start's final timings and routes."""
         automated, human = (flows[[start]].toarray()[0] for flows in (self.automated, self.human))
-        flows = RouteFlows(self.routes, automated, human).take(np.flatnonzero(automated + human))
+        flows = RouteFlows(self.routes, automated, human).used()
         return Plan(self.cycle_s[start], self.green_s[start], flows)
 
     def optima(self, tolerance: float = 1e-5) -> list[tuple[float, int]]:

@@ -135,7 +135,9 @@ def _case(config: Config, values: Row, folder: Path, digest: Callable[[str], str
         inputs = [digest(path) for path in paths if path]
     except InputError as error:
         return _row("invalid", str(error))
-    identity = json.dumps([version("diffsignal"), config.model_dump(mode="json"), inputs])
+    # With real programs, a limit that is left unset has another default.
+    settings = config.model_dump(mode="json"), sorted(config.signals.model_fields_set)
+    identity = json.dumps([version("diffsignal"), settings, inputs])
     return Case(config, folder / hashlib.sha256(identity.encode()).hexdigest()[:16])
 
 

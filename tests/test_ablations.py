@@ -62,6 +62,11 @@ def test_a_frozen_part_stays_and_the_rest_moves(part):
     ] == [part]
 
 
+def test_a_freeze_without_a_plan_respects_the_limits():
+    plan = ds.solve(toy(green_share=[0.6, 0.8]), FEW.replace(freeze=["splits"])).plan
+    assert plan.green_s == pytest.approx([63, 27])
+
+
 def test_single_junctions_take_their_own_bounds_and_locks():
     own = {"1": {"green_s": [25, 45]}, "2": {"cycle_s": [50, 60], "green_share": [0.45, 0.5]}}
     plan = ds.solve(small(1500, junctions=own), ds.Solver(starts=32)).plan

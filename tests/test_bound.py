@@ -124,6 +124,8 @@ def test_other_cases_get_a_weaker_bound_or_a_refusal():
     selfish = ds.prove(ds.solve(replace(toy(1400), automated_share=0), FEW))
     assert selfish.bound.lower_h <= ds.solve(toy(1400), FEW).objective_h < selfish.objective_h
     assert "loose" in selfish.bound.guarantee
+    with pytest.raises(ds.InputError, match="break the limits"):
+        ds.prove(ds.evaluate(toy(), toy().plan(0.5, 30)))
     with pytest.raises(ds.InputError, match="of your own"):
         ds.prove(replace(selfish, problem=replace(toy(), delay=ds.hcm_delay)))
 

@@ -64,6 +64,15 @@ def test_a_saved_plan_is_a_start():
     assert again.starts.steps[0] < first.starts.steps.min() / 3
 
 
+def test_a_start_cannot_smuggle_in_routes_that_are_not_listed():
+    free = ds.solve(sioux_falls(1), FEW)
+    with pytest.warns(ds.InputWarning, match="outside 'efficient'"):
+        listed = ds.solve(
+            replace(free.problem, routes="efficient"), FEW.replace(initial_plans=[free.plan])
+        )
+    assert listed.total_travel_time_h == pytest.approx(2270.811, rel=1e-6)
+
+
 def test_restarts_beat_fresh_starts_on_a_light_grid():
     starts = ds.solve(
         ds.Problem(grid(10, pairs=400, load=15)), ds.Solver(starts=32, tolerance=1e-4)

@@ -1,4 +1,5 @@
 import json
+import re
 import sys
 import xml.etree.ElementTree as ET
 from pathlib import Path
@@ -24,7 +25,7 @@ ADDITIONAL = """<additional>
 </additional>"""
 OTHER_TRAFFIC = """<routes>
 <route id="line" edges="left0A0 A0B0 B0B1 B1A1 A1left1"/>
-<flow id="commuters" begin="0" end="600" vehsPerHour="120" from="left0A0" to="B1right1"/>
+<flow id="commuters" begin="0" number="20" from="left0A0" to="B1right1"/>
 <vehicle id="bus1" type="bus" depart="10" route="line"><stop busStop="stop" duration="9"/></vehicle>
 <trip id="short" depart="20" from="A0B0" to="A0B0"/>
 <trip id="caller" depart="30" from="left0A0" to="A1left1"><stop lane="B0B1_0" duration="5"/></trip>
@@ -38,7 +39,10 @@ def scenario(tmp_path):
     states = [phase.get("state") for phase in program]
     path.with_name("own.add.xml").write_text(ADDITIONAL.format(*states, red="r" * len(states[0])))
     path.with_name("more.rou.xml").write_text(OTHER_TRAFFIC)
-    files = 'town.rou.xml,more.rou.xml"/><additional-files value="own.add.xml"/><log value="log.txt'
+    files = (
+        'town.rou.xml,more.rou.xml"/><additional-files value="own.add.xml"/><summary value="old.xml'
+    )
+    path.with_name("old.xml").write_text("An earlier output")
     path.write_text(path.read_text().replace("town.rou.xml", files))
     (tmp_path / "town.yaml").write_text("network: {path: town/town.sumocfg}\nsolver: {starts: 8}")
     return path
@@ -115,6 +119,13 @@ def test_a_wrong_scenario_is_explained(scenario, file, old, new, message):
     path = scenario.with_name(file)
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(ds.InputError, match=message):
+        ds.load_network(scenario)
+
+
+def test_a_turn_that_is_never_green_is_closed(scenario):
+    path = scenario.with_name("own.add.xml")
+    path.write_text(re.sub('state="...', 'state="rrr', path.read_text()))
+    with pytest.raises(ds.InputError, match="never green"):
         ds.load_network(scenario)
 
 

@@ -15,7 +15,6 @@ from diffsignal.bounds.junctions import Boxes, Junctions
 from diffsignal.errors import InputError
 from diffsignal.measure import measure
 from diffsignal.plan import Plan, RouteFlows
-from diffsignal.problem import Problem
 from diffsignal.solution import Bound, Solution
 from diffsignal.solvers.feasibility import cheapest_routes
 from diffsignal.solvers.interrupts import Stop, stopping_after
@@ -38,23 +37,25 @@ def prove(
 
     The bound is raised until the plan is within `gap` of it, or the time is up.
     """
-    check_provable(solution.problem)
+    if solution.problem.delay is not None or solution.problem.objective is not None:
+        raise InputError(
+            "There is no bound for a delay function or an objective of your own: the proof rests "
+            "on the shape of the built-in ones."
+        )
     if not (gap > 0 and solution.feasible):
         raise InputError("A bound needs a gap above 0, and a feasible plan to measure.")
+    if not Junctions(solution.problem).contain(solution.plan):
+        raise InputError("The plan's timings break the limits, so no bound within them applies.")
     with stopping_after(time_limit_s) as stop:
         tree = _Tree(solution, gap, stop)
         while not tree.is_closed and not stop():
             tree.grow()
             progress(tree.bound)
-    return replace(tree.best, bound=tree.bound)
-
-
-def check_provable(problem: Problem) -> None:
-    if problem.delay is not None or problem.objective is not None:
-        raise InputError(
-            "There is no bound for a delay function or an objective of your own: the proof rests "
-            "on the shape of the built-in ones."
-        )
+    run = {
+        **solution.run,
+        "interrupted": stop.interrupted or solution.run.get("interrupted", False),
+    }
+    return replace(tree.best, bound=tree.bound, run=run)
 
 
 class _Node(NamedTuple):
@@ -212,6 +213,7 @@ class _Tree:
                 time_limit_s=max(self._stop.remaining_s, 0.01),
             )
             found = solve(problem, local)
+            self._stop.interrupted |= found.run["interrupted"]
             if found.feasible and found.objective_h < self.best.objective_h * (1 - 1e-7):
                 self.best = replace(
                     found, solver=solver, starts=self.best.starts, run=self.best.run

@@ -8,6 +8,7 @@ from diffsignal.arrays import Bools, Floats, Ints, min_by, offsets_of, ranges, s
 from diffsignal.bounds.arcs import Approach, respond
 from diffsignal.model.limits import Bounds
 from diffsignal.network.junctions import Junction
+from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solvers.batches import take
 
@@ -86,6 +87,15 @@ class Junctions:
         demand = network.demand
         on_fixed = demand.fixed.load(demand.volume[demand.fixed.pair], network.n_arcs)
         self._most_flow = demand.volume.sum() + on_fixed
+
+    def contain(self, plan: Plan) -> bool:
+        """Whether the plan's timings lie in `whole`, as frozen or edited ones may not."""
+        first = np.searchsorted(self._problem.network.phase_junction, self.numbers)
+        green_s, cycle_s = plan.green_s[np.stack([first, first + 1], 1)], plan.cycle_s[self.numbers]
+        share = green_s[:, 0] / (cycle_s - self.lost_s)
+        pairs = (share, self.whole.share), (cycle_s, self.whole.cycle_s)
+        inside = all(np.allclose(values, values.clip(*ends.T)) for values, ends in pairs)
+        return inside and bool(np.all(green_s > self._min_green_s - 1e-6))
 
     def shortest_cycle_s(self, boxes: Boxes) -> Floats:
         """The least cycle in each box that can give both phases their minimum green."""

@@ -8,6 +8,7 @@ from diffsignal.errors import InputError, warn
 from diffsignal.io import gmns, gmns_signals, tntp
 from diffsignal.io.archive import read_archive
 from diffsignal.io.demand import Trips, place, read_trips
+from diffsignal.io.gmns_movements import read_movements, turns_of
 from diffsignal.io.ids import IdIndex
 from diffsignal.io.signal_table import read_signal_table
 from diffsignal.io.sumo.network import load_sumo
@@ -126,10 +127,10 @@ def _load_gmns(
     trips = _trips(demand, folder)
     roads = gmns.read_roads(folder, length_unit)
     zones, nodes_of = gmns.zones_of(roads, {*trips.origin, *trips.destination})
-    movements = gmns_signals.read_movements(folder, roads)
+    movements = read_movements(folder, roads)
     placed, turns = (
         place(trips, zones, nodes_of, roads.links),
-        gmns_signals.turns_of(movements, roads),
+        turns_of(movements, roads),
     )
     network = Network(roads.nodes, roads.links, *placed, turns, crs=roads.crs)
     if programs and (plan or find_file(folder, gmns_signals.PHASES)):

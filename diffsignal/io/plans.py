@@ -50,7 +50,8 @@ def _read_timings(path: Path, problem: Problem) -> tuple[Floats, Floats]:
     for row, j in enumerate(owner.tolist()):
         rows_of.setdefault(j, []).append(row)
 
-    cycle_s, green_s, outside = [], [], []
+    cycle_s: list[float] = []
+    green_s, outside = [], []
     for j, (junction, bounds) in enumerate(zip(junctions, problem.bounds, strict=True)):
         rows = np.array(rows_of.get(j, []), int)
         place = f"{table.where(rows[0]) if len(rows) else path}: junction {junction.id}"

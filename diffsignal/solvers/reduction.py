@@ -36,10 +36,11 @@ class Reduction:
             (free[: demand.n_human], flows.human),
         ):
             found = lookup(self.original_pair[rows], flows.routes.pair)
-            routes = np.flatnonzero(found >= 0)
             # A class that the plan lacks begins on the other class's routes.
             present = sum_by(flows.routes.pair, own, self.original_pair.max() + 1) > 0
-            weights.append(np.where(present[flows.routes.pair], own, flows.total)[routes])
+            weight = np.where(present[flows.routes.pair], own, flows.total)
+            routes = np.flatnonzero((found >= 0) & (weight > 0))
+            weights.append(weight[routes])
             parts.append(replace(flows.routes.take(routes), pair=rows[found[routes]]))
         weight = np.concatenate(weights)
         return replace(plan, flows=RouteFlows(RouteSet.join(parts), weight, 0 * weight))

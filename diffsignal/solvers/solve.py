@@ -12,18 +12,19 @@ import jax
 import numpy as np
 
 from diffsignal.arrays import sum_by
-from diffsignal.errors import InfeasibleError, InputError
+from diffsignal.errors import InfeasibleError
 from diffsignal.measure import measure
-from diffsignal.plan import Plan, RouteFlows
+from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solution import Solution
 from diffsignal.solvers.feasibility import cheapest_routes
+from diffsignal.solvers.given_plans import checked, equal_shares, on_listed_routes
 from diffsignal.solvers.interrupts import stopping_after
 from diffsignal.solvers.reduction import reduce_problem
 from diffsignal.solvers.rounding import in_whole_seconds
 from diffsignal.solvers.search import Progress, Watch, search
 from diffsignal.solvers.solver import Solver
-from diffsignal.solvers.starts import default_count, leading_the_drivers
+from diffsignal.solvers.starts import base_plan, default_count, leading_the_drivers
 
 _EQUILIBRIUM_GAP = 1e-5
 
@@ -46,15 +47,17 @@ def solve(
 
 
 def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
-    plans = [_checked(problem, plan) for plan in solver.initial_plans]
+    plans = [checked(problem, plan) for plan in solver.initial_plans]
+    if problem.routes in ("efficient", "all"):
+        plans = [on_listed_routes(problem, plan) for plan in plans]
     own_programs = problem.network.source is not None
     if own_programs and len(plans) < (solver.starts or np.inf):
-        plans.append(_checked(problem, problem.current_plan()))
-    held, freeze = plans[0] if plans else problem.plan(), solver.freeze
+        plans.append(checked(problem, problem.current_plan()))
+    held, freeze = plans[0] if plans else base_plan(problem), solver.freeze
     if problem.routes == "given":
         held, freeze = replace(held, flows=problem.network.given), (*freeze, "routes")
     if "routes" in freeze and held.flows is None:
-        held = replace(held, flows=_equal_shares(problem))
+        held = replace(held, flows=equal_shares(problem))
     reduction = reduce_problem(problem, held, freeze)
     count = max(solver.starts or default_count(reduction.problem), len(plans))
     if problem.automated_share < 1 and "routes" not in freeze and count >= len(plans) + 4:
@@ -127,7 +130,7 @@ def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solu
     equilibrium settle first. An overloaded plan is not an error: it has `feasible` false.
     """
     began, solver = time.perf_counter(), solver or Solver()
-    plan = _checked(problem, plan)
+    plan = checked(problem, plan)
     if plan.flows is None:
         return _with_routes(problem, plan, solver, ("splits", "cycles"))
     flows, network = plan.flows, problem.network
@@ -157,31 +160,6 @@ def _with_routes(problem: Problem, plan: Plan, solver: Solver, freeze: tuple[str
         routed = solve(problem.unlimited(), routing)
     plan = replace(plan, flows=routed.flows)
     return replace(routed, problem=problem, plan=plan, solver=solver, starts=None)
-
-
-def _checked(problem: Problem, plan: Plan) -> Plan:
-    """The plan, with its flows scaled to the problem's demand."""
-    network = problem.network
-    cycle_s, green_s = np.asarray(plan.cycle_s, float), np.asarray(plan.green_s, float)
-    if cycle_s.shape != (len(network.junctions),) or green_s.shape != network.phase_junction.shape:
-        raise InputError(
-            f"A plan for this network needs {len(network.junctions)} cycles and "
-            f"{len(network.phase_junction)} greens, not {cycle_s.size} and {green_s.size}."
-        )
-    if not all(np.all(np.isfinite(values) & (values > 0)) for values in (cycle_s, green_s)):
-        raise InputError("A plan's cycles and greens must be positive, finite numbers.")
-    if plan.flows is None:
-        return Plan(cycle_s, green_s)
-    routed = sum_by(plan.flows.routes.pair, plan.flows.total, network.n_pairs)
-    for pair in np.flatnonzero(~(routed > 0))[:1]:
-        raise InputError(f"The plan has no route with any flow for {network.pair_name(pair)}.")
-    return Plan(cycle_s, green_s, plan.flows.scaled_to(network.demand.volume))
-
-
-def _equal_shares(problem: Problem) -> RouteFlows:
-    routes = problem.route_set
-    equal = RouteFlows(routes, np.ones(len(routes)), np.zeros(len(routes)))
-    return equal.scaled_to(problem.network.demand.volume)
 
 
 def _run_record(began: float) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """Where the descents begin."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from diffsignal.arrays import Floats, sum_by
-from diffsignal.model.limits import timing_of
+from diffsignal.model.limits import seconds_of, timing_of
 from diffsignal.model.timing import TimingLimits
 from diffsignal.plan import Plan, RouteFlows
 from diffsignal.problem import Problem
@@ -50,8 +51,18 @@ def leading_the_drivers(optimum: RouteFlows, arc_cost: Floats, share: float) -> 
     return RouteFlows(flows.routes, automated, total - automated)
 
 
+def base_plan(problem: Problem) -> Plan:
+    """The timings of the base start: the middle cycle, with the spare green shared equally."""
+    limits = problem.limits
+    frequency = 2 / (1 / np.asarray(limits.corners)[[0, -1]]).sum(0, keepdims=True)
+    ratios = green_ratios(limits, np.ones((1, *limits.exists.shape)), frequency)
+    cycle_s, green_s = seconds_of(ratios, frequency, limits)
+    return Plan(cycle_s[0], green_s[0])
+
+
 def from_plans(plans: Sequence[Plan], pool: Pool) -> Starts:
     limits = pool.problem.limits
+    plans = [replace(plan, flows=plan.flows and plan.flows.used()) for plan in plans]
     positions = [pool.add(plan.flows.routes) if plan.flows else None for plan in plans]
     weights = np.ones((len(plans), len(pool.routes)))
     for row, (plan, position) in enumerate(zip(plans, positions, strict=True)):

@@ -89,7 +89,9 @@ class Wave:
 
         # Where the drivers' response has a kink no gradient vanishes, so progress stands in for it.
         progress = np.full(len(live), np.inf)
-        if self._has_humans and self._solver.method.anticipates and steps >= ROUND_STEPS // 2:
+        # Only the default optimiser lengthens its steps until they fail, so only it can stall.
+        stalls = self._has_humans and self._solver.method.optimizer is curvature_scaled()
+        if stalls and steps >= ROUND_STEPS // 2:
             progress = np.abs(1 - cost_before / report.cost)
 
         def gap(outside: Floats) -> Floats:

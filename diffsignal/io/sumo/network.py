@@ -12,7 +12,7 @@ import numpy as np
 from diffsignal.arrays import sum_by
 from diffsignal.errors import InputError, import_extra
 from diffsignal.io.sumo.scenario import Scenario
-from diffsignal.io.sumo.signals import Connection, Counts, allows, read_junction
+from diffsignal.io.sumo.signals import GREEN, Connection, Counts, allows, read_junction
 from diffsignal.io.sumo.vehicles import Departure, period, read_departures
 from diffsignal.network.roads import (
     Demand,
@@ -66,7 +66,10 @@ def load_sumo(path: Path) -> Network:
     from_link, to_link = (
         np.array([[link[a], link[b]] for a, b in connections], np.int64).reshape(-1, 2).T
     )
-    closed = [not any(allows(c, "passenger") for c in own) for own in connections.values()]
+    closed = [
+        not any(allows(c, "passenger") and _ever_moves(c, scenario) for c in own)
+        for own in connections.values()
+    ]
     time_s = np.array([_turn_time_s(net, own[0]) for own in connections.values()])
 
     arc = link | {turn: len(link) + position for position, turn in enumerate(connections)}
@@ -120,6 +123,15 @@ def _roads(net: Any, edges: Sequence[Any]) -> tuple[Nodes, Links]:
     return Nodes(tuple(own.getID() for own in node), xy, np.zeros(len(node), bool)), links
 
 
+def _ever_moves(connection: Connection, scenario: Scenario) -> bool:
+    program, index = scenario.programs.get(connection.getTLSID()), connection.getTLLinkIndex()
+    if program is None or index < 0:
+        return True
+    return any(
+        phase.get("state", "")[index : index + 1] in GREEN for phase in program.findall("phase")
+    )
+
+
 def _turn_time_s(net: Any, connection: Connection) -> float:
     """To cross the junction, and to slow down or give way where no signal says so."""
     time_s = _TURN_LOSS_S.get(connection.getDirection(), 0.0)
@@ -163,7 +175,9 @@ def _demand(
             raise InputError(f"{departure.where}: {cause} {step!r}. Correct its route.")
         arcs = tuple(arc[step] for step in steps)
         if departure.reroutable and closed.intersection(arcs):
-            raise InputError(f"{departure.where} uses lanes that are closed to passenger cars.")
+            raise InputError(
+                f"{departure.where} uses a turn that is closed to cars, or is never green."
+            )
         flow[not departure.reroutable, arcs] += departure.count * per_hour
 
     keys = sorted(flow)

@@ -15,23 +15,30 @@ _SHORT_NAMES = {
 }  # fmt: skip
 
 
-def read_xml(path: Path) -> ET.Element:
+def read_xml(path: Path, within: tuple[Path, ...] = ()) -> ET.Element:
     """The file's root, with whatever it includes put in place."""
+    if path in within:
+        raise InputError(f"{path} includes itself.")
+    root = _parse(path)
+    parts = (read_xml(own, (*within, path)) for own in _included(path, root))
+    root[:] = [
+        own for child in root for own in (next(parts) if child.tag == "include" else [child])
+    ]
+    return root
+
+
+def _included(path: Path, root: ET.Element) -> list[Path]:
+    return [(path.parent / own.get("href", "")).resolve() for own in root.findall("include")]
+
+
+def _parse(path: Path) -> ET.Element:
     try:
         with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
-            root = ET.parse(file).getroot()
+            return ET.parse(file).getroot()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}. Check the path.") from None
     except (ET.ParseError, EOFError, LookupError, ValueError) as error:
         raise InputError(f"{path} is not valid XML: {error}. Is it truncated?") from None
-    root[:] = [
-        element
-        for child in root
-        for element in (
-            read_xml(path.parent / child.get("href", "")) if child.tag == "include" else [child]
-        )
-    ]
-    return root
 
 
 def seconds(text: str | None, where: str) -> float:
@@ -70,20 +77,29 @@ class Scenario:
 
     @property
     def inputs(self) -> list[Path]:
-        return [
-            self.path,
-            self.net_file,
-            *self.files("additional-files"),
-            *self.files("route-files"),
-        ]
+        """Every file that the scenario is read from."""
+        listed = [*self.files("additional-files"), *self.files("route-files")]
+        for path in listed:  # It grows as includes are found.
+            listed += [own for own in _included(path, _parse(path)) if own not in listed]
+        return [self.path, self.net_file, *listed]
 
     @cached_property
     def additional(self) -> list[tuple[Path, ET.Element]]:
-        return [(path, own) for path in self.files("additional-files") for own in read_xml(path)]
+        return self._elements("additional-files")
 
     @cached_property
     def routes(self) -> list[tuple[Path, ET.Element]]:
-        return [(path, own) for path in self.files("route-files") for own in read_xml(path)]
+        return self._elements("route-files")
+
+    def _elements(self, option: str) -> list[tuple[Path, ET.Element]]:
+        elements = [(path, own) for path in self.files(option) for own in read_xml(path)]
+        for _, flow in elements:
+            # Such a flow lasts as long as the run, and a run until all arrive is longer.
+            timed = flow.attrib.keys() & {"period", "vehsPerHour", "perHour", "probability"}
+            open_ended = flow.tag == "flow" and not (timed and "number" in flow.attrib)
+            if open_ended and (end := self.time("end")) is not None:
+                flow.attrib.setdefault("end", f"{end:.10g}")
+        return elements
 
     @cached_property
     def programs(self) -> dict[str, ET.Element]:

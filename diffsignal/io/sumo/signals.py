@@ -27,7 +27,7 @@ _SATURATION_FLOW = {
     "T": 1200.0,
 }
 _QUEUE_SPACING_M = 7.0
-_GREEN, _GIVES_WAY = "GgsOo", "gso"
+GREEN, _GIVES_WAY = "GgsOo", "gso"
 
 
 def read_junction(
@@ -45,13 +45,13 @@ def read_junction(
 
     def light(own: Connection, state: str) -> Foes | None:
         if state[own.getTLLinkIndex()] not in _GIVES_WAY:
-            return () if state[own.getTLLinkIndex()] in _GREEN else None
+            return () if state[own.getTLLinkIndex()] in GREEN else None
         node = own.getJunction()
         return tuple(
             dict.fromkeys(
                 (link[foe.getFrom().getID()], link[foe.getTo().getID()])
                 for foe in connections
-                if state[foe.getTLLinkIndex()] in _GREEN
+                if state[foe.getTLLinkIndex()] in GREEN
                 and foe.getJunction() is node
                 and foe.getFrom() is not own.getFrom()
                 and node.hasFoes()

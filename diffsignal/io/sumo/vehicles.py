@@ -13,6 +13,8 @@ from diffsignal.io.sumo.scenario import Scenario, seconds
 
 DEPARTURES = ("vehicle", "trip", "flow")
 _DAY_S = 86_400
+# These count as leaving at the start.
+_UNTIMED = ("begin", "triggered", "containerTriggered", "split")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +106,8 @@ def read_departures(scenario: Scenario, net: Any) -> list[Departure]:
 
 def departure_time(element: ET.Element) -> float:
     """For sorting a route file."""
-    try:
-        return seconds(element.get("depart", element.get("begin", "0")), "")
-    except InputError:  # Such as depart="triggered".
-        return 0.0
+    time = element.get("depart", element.get("begin", "0"))
+    return 0.0 if time in _UNTIMED else seconds(time, f"{element.tag} {element.get('id')!r}")
 
 
 def _departing(scenario: Scenario) -> Iterator[tuple[str, ET.Element]]:
@@ -125,7 +125,7 @@ def _span(element: ET.Element, where: str, scenario: Scenario) -> tuple[float, f
     start = scenario.time("begin") or 0.0
     if element.tag != "flow":
         depart = element.get("depart")
-        time = start if depart == "begin" else seconds(depart, f"{where}: depart")
+        time = start if depart in _UNTIMED else seconds(depart, f"{where}: depart")
         return time, time, 1.0
     given = element.attrib
     first = seconds(given.get("begin", str(start)), f"{where}: begin")

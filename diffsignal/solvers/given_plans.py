@@ -1,0 +1,54 @@
+"""Fitting the plans that a user supplies to a problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from diffsignal.arrays import sum_by
+from diffsignal.errors import InputError, warn
+from diffsignal.plan import Plan, RouteFlows
+from diffsignal.problem import Problem
+
+
+def checked(problem: Problem, plan: Plan) -> Plan:
+    """The plan, with its flows scaled to the problem's demand."""
+    network = problem.network
+    cycle_s, green_s = np.asarray(plan.cycle_s, float), np.asarray(plan.green_s, float)
+    if cycle_s.shape != (len(network.junctions),) or green_s.shape != network.phase_junction.shape:
+        raise InputError(
+            f"A plan for this network needs {len(network.junctions)} cycles and "
+            f"{len(network.phase_junction)} greens, not {cycle_s.size} and {green_s.size}."
+        )
+    if not all(np.all(np.isfinite(values) & (values > 0)) for values in (cycle_s, green_s)):
+        raise InputError("A plan's cycles and greens must be positive, finite numbers.")
+    if plan.flows is None:
+        return Plan(cycle_s, green_s)
+    routed = sum_by(plan.flows.routes.pair, plan.flows.total, network.n_pairs)
+    for pair in np.flatnonzero(~(routed > 0))[:1]:
+        raise InputError(f"The plan has no route with any flow for {network.pair_name(pair)}.")
+    return Plan(cycle_s, green_s, plan.flows.scaled_to(network.demand.volume))
+
+
+def on_listed_routes(problem: Problem, plan: Plan) -> Plan:
+    """The plan, with the fleet taken off any route that the problem does not list."""
+    if plan.flows is None:
+        return plan
+    listed, volume = problem.route_set, problem.network.demand.volume
+    routes, position = listed.extended(plan.flows.routes)
+    automated, human = (
+        sum_by(position, own, len(routes)) for own in (plan.flows.automated, plan.flows.human)
+    )
+    fleet = problem.automated_share > 0
+    if fleet and automated[len(listed) :].any():
+        warn(f"An initial plan has routes outside '{problem.routes}', which are dropped.")
+    if fleet:
+        automated[len(listed) :] = 0
+        stranded = sum_by(routes.pair, automated, len(volume)) == 0
+        automated[: len(listed)] += (stranded * volume * problem.automated_share)[listed.pair]
+    return replace(plan, flows=RouteFlows(routes, automated, human).scaled_to(volume))
+
+
+def equal_shares(problem: Problem) -> RouteFlows:
+    routes = problem.route_set
+    equal = RouteFlows(routes, np.ones(len(routes)), np.zeros(len(routes)))
+    return equal.scaled_to(problem.network.demand.volume)
