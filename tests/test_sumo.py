@@ -96,7 +96,8 @@ def test_given_routes_stay_and_a_worse_plan_is_called_worse(scenario):
 
 
 def test_the_period_is_the_configured_one_or_else_the_span_of_departures(scenario):
-    text = scenario.read_text()
+    text, path = scenario.read_text(), scenario.with_name("more.rou.xml")
+    path.write_text(OTHER_TRAFFIC.replace('number="20"', 'end="600" period="30"'))
     scenario.write_text(text.replace('<begin value="0"/><end value="600"/>', ""))
     assert ds.load_network(scenario).source.period_h == pytest.approx(600 / 3600)
     scenario.write_text(text.replace('"600"', '"0:05:00"'))
