@@ -24,6 +24,8 @@ from diffsignal.solvers.starts import Starts, green_ratios
 _INSET = 0.02
 _MOST_ROUNDS_UNPRICED = 4
 _LOOSEST_HUMAN_GAP = 5e-6
+# Kept in the history besides each round's end, since a small problem may take only one round.
+_EARLY_STEPS = (0, 4, 8, 16)
 
 
 class Status(NamedTuple):
@@ -180,14 +182,14 @@ class Wave:
         put(self._multipliers, live, result.state.multipliers)
         put(status[:3], live, (report.cost, report.travel_time, report.feasible))
         status.steps[live] += result.steps
-        if self._solver.history:
-            row, step = np.nonzero(np.arange(ROUND_STEPS) < result.steps[:, None])
-            cost, gap = result.history[row, step].T
-            rows = live[row], (status.steps[live] - result.steps)[row] + step + 1, cost / 3600, gap
-        else:
+        before, steps = status.steps[live] - result.steps, np.arange(ROUND_STEPS)
+        wanted = self._solver.history | (np.isin(steps, _EARLY_STEPS) & (before == 0)[:, None])
+        row, step = np.nonzero(wanted & (steps < result.steps[:, None]))
+        cost, gap = result.history[row, step].T
+        self._history.append(np.stack([live[row], before[row] + step + 1, cost / 3600, gap], 1))
+        if not self._solver.history:
             gap = np.max([report.route_gap, report.signal_gap, report.human_gap], 0)
-            rows = live, status.steps[live], report.cost / 3600, gap
-        self._history.append(np.stack(rows, 1))
+            self._history.append(np.stack([live, status.steps[live], report.cost / 3600, gap], 1))
 
     def _restart(self) -> State:
         """Take in the routes found, and begin the optimiser afresh on the new layout."""
