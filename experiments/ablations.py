@@ -19,11 +19,11 @@ SIOUX_FALLS = ds.Problem(ds.load_network("siouxfalls"), routes="efficient")
 BASE = ds.Solver(starts=64, restarts=0, max_steps=1000)
 
 
-def compare(variants):
+def compare(variants, problem=SIOUX_FALLS):
     def run(solver):
-        ds.solve(SIOUX_FALLS, solver.replace(max_steps=1))  # Compiles.
+        ds.solve(problem, solver.replace(max_steps=1))  # Compiles.
         began = time.process_time()
-        starts = ds.solve(SIOUX_FALLS, solver).starts
+        starts = ds.solve(problem, solver).starts
         hours = starts.total_travel_time_h
         cpu_ms = 1e3 * (time.process_time() - began) / len(starts)
         middle = (
@@ -68,13 +68,17 @@ def parameterisation():
 
 
 def joint():
-    """Frozen parts stay at the paper's base start: equal route shares, even splits and 75 s."""
+    """Frozen parts stay at the paper's base start: equal route shares, even splits and 75 s.
+
+    Even splits cannot keep the saturation limit, so it is lifted.
+    """
     compare(
         {
             "Joint": BASE,
             "Routes only": BASE.replace(freeze=["splits", "cycles"]),
             "Signals only": BASE.replace(freeze=["routes"]),
-        }
+        },
+        SIOUX_FALLS.unlimited(),
     )
 
 
