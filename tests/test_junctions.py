@@ -186,3 +186,10 @@ def test_actuated_gmns_plans_are_refused(ring_and_barrier):
     path.write_text(path.read_text().replace("35,35", "35,60"))
     with pytest.raises(ds.InputError, match=r"row 3.*actuated"):
         ds.load_network(ring_and_barrier)
+
+
+def test_an_unknown_protection_is_refused(ring_and_barrier):
+    path = ring_and_barrier / "signal_phase_mvmt.csv"
+    path.write_text(path.read_text().replace("b,3,protected", "b,3,protceted"))
+    with pytest.raises(ds.InputError, match="row 3: protection"):
+        ds.load_network(ring_and_barrier)

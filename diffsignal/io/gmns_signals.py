@@ -171,6 +171,13 @@ def with_programs(
     phase = table.references(
         "timing_phase_id", tables.phases.unique_ids("timing_phase_id"), "phase"
     )
+    if not len(table):
+        raise InputError(f"{table.path} gives no movement a phase. Fill in mvmt_id.")
+    for row, cell in enumerate(table.text("protection")):
+        if cell.lower() not in ("", "protected", "permitted", "rtor"):
+            raise InputError(
+                f"{table.where(row)}: protection must be protected, permitted or rtor."
+            )
     listed = list(movements.values())
     served: dict[int, list[tuple[Movement, bool]]] = defaultdict(list)
     moved = table.references("mvmt_id", IdIndex(movements), "movement")
