@@ -52,3 +52,9 @@ def measure(problem: Problem, flow: Floats, plan: Plan) -> Measures:
         values = _measure(problem.without_routes, flow, timing_of(plan, problem.limits))
     columns: list[Any] = [np.array(value) if value.ndim else float(value) for value in values]
     return Measures(*columns)
+
+
+def measure_plan(problem: Problem, plan: Plan) -> Measures:
+    """The figures for a plan that has routes."""
+    assert plan.flows is not None
+    return measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan)

@@ -21,7 +21,7 @@ from diffsignal.io.sumo.export import (
 )
 from diffsignal.io.sumo.scenario import Scenario, read_xml
 from diffsignal.io.sumo.vehicles import period
-from diffsignal.measure import measure
+from diffsignal.measure import measure_plan
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solution import Simulated
@@ -85,7 +85,7 @@ def simulate(
 def _predicted(problem: Problem, plan: Plan) -> tuple[float, float]:
     """The model's signal delay and trip time, in seconds for each vehicle."""
     assert plan.flows is not None
-    measures = measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan)
+    measures = measure_plan(problem, plan)
     trips = float(plan.flows.total.sum())
     return float(
         measures.group_flow @ measures.group_delay_s

@@ -19,7 +19,7 @@ from diffsignal.executors import run_all
 from diffsignal.io.ids import escape
 from diffsignal.io.networks import BUNDLED, input_files
 from diffsignal.io.results import save
-from diffsignal.io.writing import staged, write_csv, write_json
+from diffsignal.io.writing import check_writable, staged, write_csv, write_json
 from diffsignal.run import train
 from diffsignal.studies import Row, summarise
 
@@ -155,8 +155,7 @@ def _digest(path: str) -> str:
 def _claim(folder: Path) -> None:
     if (folder / "results.csv").exists() and not (folder / "cases").is_dir():
         raise InputError(f"{folder}/results.csv is not from a sweep. Choose another --out.")
-    with staged(folder / "cases"):
-        pass
+    check_writable(folder / "cases")
 
 
 def _write(folder: Path, rows: list[Row], keys: Sequence[str]) -> None:

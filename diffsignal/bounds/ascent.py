@@ -70,8 +70,8 @@ class Ascent:
         self._incidence = routes.incidence(self._n_arcs)
         self.grid = _grid(junctions, region)
         self._approach, self._box, self._arcs = junctions.approaches(self.grid)
-        self.plain_arcs = np.setdiff1d(np.arange(self._n_arcs), junctions.arcs)
-        self._plain = junctions.plain(self.plain_arcs)
+        self.plain_arcs = junctions.plain_arcs
+        self._plain = junctions.plain
         self._floor = problem.roads.free_time_s + problem.roads.charge_s
 
     def at(self, price: Floats, plain_flow: Floats, blur_s: float) -> Point:

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ from diffsignal.bounds.arcs import derivatives, respond
 from diffsignal.bounds.ascent import Ascent, Point
 from diffsignal.bounds.junctions import Boxes, Junctions
 from diffsignal.errors import InputError
-from diffsignal.measure import measure
+from diffsignal.measure import measure_plan
 from diffsignal.plan import Plan, RouteFlows
 from diffsignal.solution import Bound, Solution
+from diffsignal.solvers.batches import put, take
 from diffsignal.solvers.feasibility import cheapest_routes
 from diffsignal.solvers.interrupts import Stop, stopping_after
 from diffsignal.solvers.solve import solve
@@ -84,13 +86,12 @@ class _Tree:
                 replace(problem, routes="generated"),
                 solution.flows.routes,
             )
-        self._plain_arcs = np.setdiff1d(np.arange(problem.network.n_arcs), self._junctions.arcs)
         self._weakened = _weakness(solution, self._junctions)
         price = np.maximum(solution.measures.price, 0)
         if solution.limit_price is not None:
             price = price + problem.lane_groups.usage().T @ solution.limit_price
         free_flow = self._routing(problem.roads.free_time_s + problem.roads.charge_s)[0]
-        flow = solution.measures.flow[self._plain_arcs]
+        flow = solution.measures.flow[self._junctions.plain_arcs]
         self._open = [_Node(free_flow, 0, self._junctions.whole, price, flow)]
         self._closed_lower, self._numbers, self._grown = np.inf, itertools.count(1), 0
 
@@ -132,9 +133,7 @@ class _Tree:
         size = len(node.region.junction)
         seen = min_by(ascent.grid.junction, point.grid_value, size)
         others = self._routing(point.price)[0]
-        others += respond(
-            junctions.plain(self._plain_arcs), point.price[self._plain_arcs]
-        ).lower.sum()
+        others += respond(junctions.plain, point.price[junctions.plain_arcs]).lower.sum()
         # Be exact only where it decides whether the node closes.
         margin = others + seen.sum() - self._enough
         slack = max(0.8 * margin if margin > 0 else -0.15 * margin, 0.02 * self._gap * self._upper)
@@ -204,7 +203,7 @@ class _Tree:
         )
         flows = flows.scaled_to(problem.network.demand.volume)
         plan = Plan(timings.cycle_s[:, 0], green_s.ravel(), flows)
-        cost_h = measure(problem, flows.on_arcs(problem.network.n_arcs), plan).objective_h
+        cost_h = measure_plan(problem, plan).objective_h
         if cost_h < self.best.objective_h * (1 - 1e-5) or self._grown in (1, 16, 256, 4096):
             local = Solver(
                 starts=1,
@@ -213,7 +212,6 @@ class _Tree:
                 time_limit_s=max(self._stop.remaining_s, 0.01),
             )
             found = solve(problem, local)
-            self._stop.interrupted |= found.run["interrupted"]
             if found.feasible and found.objective_h < self.best.objective_h * (1 - 1e-7):
                 self.best = replace(
                     found, solver=solver, starts=self.best.starts, run=self.best.run
@@ -250,11 +248,10 @@ class _Tree:
             (region.cycle_s[j], cycle_s[0]) if by_cycle else (region.share[j], share[0])
         )
         at = np.clip(wanted, low + 0.2 * (high - low), high - 0.2 * (high - low))
-        children = [
-            Boxes(region.junction, region.share.copy(), region.cycle_s.copy()) for _ in range(2)
-        ]
-        for child, end in zip(children, (1, 0), strict=True):
-            (child.cycle_s if by_cycle else child.share)[j, end] = at
+        parts = take(region, np.array([j])).cut(np.array([by_cycle]), np.array([at]))
+        children = [deepcopy(region) for _ in parts]
+        for child, part in zip(children, parts, strict=True):
+            put(child, np.array([j]), part)
         return children
 
 

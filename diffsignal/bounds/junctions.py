@@ -1,5 +1,6 @@
 """The junctions' subproblems, over boxes of phase 1's share of the green and of the cycle."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +71,8 @@ class Junctions:
         self._counts = np.array([len(junction.groups) for junction in own], int)
         self._first = offsets_of(self._counts)[:-1]
         streams = [group.streams[0] for group in groups]
-        ends = [(s.link, -1 if s.to_link is None else s.to_link) for s in streams]
-        self.arcs = network.arcs_of(*np.array(ends, np.int64).reshape(-1, 2).T)
+        self.arcs = network.arcs_of_movements([(s.link, s.to_link) for s in streams])
+        self.plain_arcs = np.setdiff1d(np.arange(network.n_arcs), self.arcs)
         self._flow = np.array([group.saturation_flow for group in groups], float)
         served = [[phase in (g.phase for g in s.greens) for phase in (0, 1)] for s in streams]
         self._served = np.array(served, float).reshape(-1, 2)
@@ -103,7 +104,10 @@ class Junctions:
         needed = (self._min_green_s[boxes.junction] / widest).max(1) + self.lost_s[boxes.junction]
         return np.maximum(boxes.cycle_s[:, 0], needed)
 
-    def plain(self, arcs: Ints) -> Approach:
+    @cached_property
+    def plain(self) -> Approach:
+        """The `plain_arcs`: those with no signal that the proof covers."""
+        arcs = self.plain_arcs
         ones, most = np.ones(len(arcs)), self._most_flow[arcs]
         return Approach(
             take(self._problem.roads, arcs), 0 * ones, 4 * most, ones / 2, ones, ones, most

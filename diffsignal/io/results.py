@@ -1,7 +1,6 @@
 """A run's folder: saving a solution, and loading it back whole."""
 
 import json
-import tempfile
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -19,7 +18,7 @@ from diffsignal.io.simulations import load_simulation
 from diffsignal.io.sumo.export import ROUTES_FILE, SIGNALS_FILE, write_routes, write_signals
 from diffsignal.io.sumo.scenario import Scenario
 from diffsignal.io.tables import read_text
-from diffsignal.io.writing import staged, write_csv, write_json
+from diffsignal.io.writing import check_writable, staged, write_csv, write_json
 from diffsignal.measure import Measures
 from diffsignal.model.parameterisation import Softmax
 from diffsignal.network.roads import Network
@@ -119,13 +118,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def check_free(folder: Path, names: Iterable[str] = _ALWAYS_WRITTEN) -> set[str]:
     """Refuse to write over files that no run wrote. Returns those that runs did write there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror}. Choose another --out."
-        ) from None
+    check_writable(folder)
     summary = read_summary(folder) if (folder / "summary.json").exists() else {}
     ours = {*summary.get("files", ()), *summary.get("earlier_files", ())}
     for path in (folder / name for name in names):

@@ -33,6 +33,12 @@ def staged(folder: Path) -> Iterator[Path]:
         ) from None
 
 
+def check_writable(folder: Path) -> None:
+    """Make the folder, and fail now if a later `staged` would."""
+    with staged(folder):
+        pass
+
+
 @contextmanager
 def _signals_held() -> Iterator[None]:
     try:

@@ -1,6 +1,5 @@
 """Capacity and delay of every lane group, for any flows and timing."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
-from diffsignal.arrays import Ints
 from diffsignal.model.costs import DelayFunction, gap_acceptance_factor, uniform_delay
 from diffsignal.model.index import Index
 from diffsignal.model.timing import Timing
@@ -130,9 +128,7 @@ class Signals(eqx.Module):
         phase = [(g.phase or 0) * n_junctions + junction[streams[s][0]] for s, g in greens]
         timed = any(green.extra_s or green.phase is None for _, green in greens)
 
-        def arcs(movements: Sequence[tuple[int, int | None]]) -> Ints:
-            rows = [(link, -1 if to is None else to) for link, to in movements]
-            return network.arcs_of(*np.array(rows, np.int64).reshape(-1, 2).T)
+        arcs = network.arcs_of_movements
 
         def unless_all(plain: float, values: list[float]) -> Array | None:
             return None if all(value == plain for value in values) else np.array(values, float)

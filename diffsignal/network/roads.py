@@ -178,6 +178,11 @@ class Network:
         turn = lookup(turns.from_link * size + turns.to_link, link * size + to_link)
         return np.where(to_link < 0, link, np.where(turn < 0, -1, size + turn))
 
+    def arcs_of_movements(self, movements: Sequence[tuple[int, int | None]]) -> Ints:
+        """`arcs_of` for (link, to_link) pairs, in which None means the whole link."""
+        rows = [(link, -1 if to_link is None else to_link) for link, to_link in movements]
+        return self.arcs_of(*np.array(rows, np.int64).reshape(-1, 2).T)
+
     def at_junctions(self, per_node: Floats) -> Floats:
         """For each junction, the mean over its approaches of a value at the node they reach."""
         approaches = [[group.streams[0].link for group in own.groups] for own in self.junctions]

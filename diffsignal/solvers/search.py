@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from diffsignal.measure import measure
+from diffsignal.measure import measure_plan
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solution import StartResults
@@ -105,9 +105,7 @@ class _Search:
             self.doubted = True
             results = wave.results()
             plan = results.plan(results.ranking()[0])
-            assert plan.flows is not None
-            flow = plan.flows.on_arcs(self.problem.network.n_arcs)
-            prices = np.nan_to_num(measure(self.problem, flow, plan).price)
+            prices = np.nan_to_num(measure_plan(self.problem, plan).price)
             check_feasible(self.problem, prices, self.watch.stop)
 
 

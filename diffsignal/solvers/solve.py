@@ -13,7 +13,7 @@ import numpy as np
 
 from diffsignal.arrays import sum_by
 from diffsignal.errors import InfeasibleError
-from diffsignal.measure import measure
+from diffsignal.measure import measure_plan
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solution import Solution
@@ -91,11 +91,10 @@ def _solve(problem: Problem, solver: Solver, watch: Watch) -> Solution:
             solver=solver,
             starts=starts,
         )
-    assert plan.flows is not None
     return Solution(
         problem,
         plan,
-        measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan),
+        measure_plan(problem, plan),
         bool(starts.converged[best]),
         float(starts.relative_gap[best]),
         solver,
@@ -134,7 +133,7 @@ def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solu
     if plan.flows is None:
         return _with_routes(problem, plan, solver, ("splits", "cycles"))
     flows, network = plan.flows, problem.network
-    measures = measure(problem, flows.on_arcs(network.n_arcs), plan)
+    measures = measure_plan(problem, plan)
     solution = Solution(problem, plan, measures, False, np.nan, solver, run=_run_record(began))
     if problem.automated_share < 1:
         humans = sum_by(flows.routes.pair, flows.human, network.n_pairs) / network.demand.volume
