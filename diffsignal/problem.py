@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from diffsignal.arrays import Bools, Floats, argmin_by
+from diffsignal.assembly.consistency import check_fleet, check_routes
 from diffsignal.assembly.costs import check_parameters, configured_costs
 from diffsignal.assembly.limits import (
     JunctionRange,
@@ -22,7 +23,7 @@ from diffsignal.assembly.programs import own_plan, suited_to_programs
 from diffsignal.assembly.roads import diversion_of, roads_of
 from diffsignal.assembly.routes import RouteLayout
 from diffsignal.assembly.signals import lost_time_of, signals_of
-from diffsignal.errors import InputError, warn
+from diffsignal.errors import InputError
 from diffsignal.model.calibration import LostTime, calibrated_roads, calibrated_signals
 from diffsignal.model.delays import DelayFunction, SignalDelay
 from diffsignal.model.link_costs import LinkCost
@@ -83,48 +84,15 @@ class Problem:
     """Internal: set by `Solver.freeze`."""
 
     def __post_init__(self) -> None:
-        if self.routes not in get_args(RouteMethod):
-            raise InputError(f"routes must be one of {', '.join(get_args(RouteMethod))}.")
-        if not 0 <= self.automated_share <= 1:
-            raise InputError("automated_share must be from 0 to 1.")
+        check_routes(self)
         if self.network.counted:
-            if self.automated_share < 1 or self.routes in ("efficient", "all"):
-                raise InputError(
-                    "Turning counts fix the routes, so routes.method and fleet cannot be set. "
-                    "Give a demand in their place to choose routes."
-                )
             object.__setattr__(self, "routes", "given")
-        if self.routes == "given" and (self.network.given is None or self.automated_share < 1):
-            raise InputError(
-                "routes.method: given keeps the routes of a SUMO scenario, so it needs one, and "
-                "an automated_share of 1. To keep a saved plan's routes, use solver.freeze."
-            )
-        self._check_fleet()
+        check_fleet(self)
         if self.network.source:
             object.__setattr__(self, "signals", suited_to_programs(self.signals, self.network))
         _ = self.limits  # Contradictory limits fail here, not in the middle of a run.
         for function in self.functions.values():
             check_parameters(function)
-
-    def _check_fleet(self) -> None:
-        capped, operated = self.max_detour is not None, self.operator_shares is not None
-        if self.max_detour is not None and not 0 < self.max_detour < np.inf:
-            raise InputError(
-                "fleet.max_detour must be above 0. For no detours at all, set automated_share to 0."
-            )
-        if capped and operated:
-            raise InputError(
-                "fleet.max_detour and fleet.operators cannot be combined: the city, which keeps "
-                "the cap, does not route their vehicles."
-            )
-        if (capped or operated) and self.routes == "given":
-            raise InputError("fleet.max_detour and fleet.operators cannot apply to given routes.")
-        if capped and self.routes == "efficient":
-            raise InputError(
-                "fleet.max_detour is over all routes, so routes.method cannot be efficient."
-            )
-        if operated and not self.automated_share:
-            raise InputError("fleet.operators need an automated_share above 0.")
 
     @cached_property
     def operator_shares(self) -> Floats | None:
@@ -149,30 +117,6 @@ class Problem:
     def functions(self) -> dict[str, Any]:
         """The link cost, delay and objective that apply."""
         return configured_costs(self.cost, self.signals.period_h) | self.swapped
-
-    def warn_of_settings(self) -> None:
-        """Name the settings that cannot have the effect that their author expects."""
-        cost, signals = self.cost, self.signals
-        if not self.coordinated and any(
-            own.offset_s is not None for own in signals.junctions.values()
-        ):
-            warn("An offset_s is locked, but no signals are coordinated, so it is not used.")
-        told = (
-            "yellow_s" in signals.model_fields_set and signals.yellow_s != SignalLimits().yellow_s
-        )
-        if (
-            (told or self.network.counted)
-            and not self.network.source
-            and signals.lost_time_s < signals.yellow_s
-        ):
-            warn(
-                f"signals.lost_time_s leaves only {signals.lost_time_s:g} s for each yellow and "
-                "all-red. Raise it."
-            )
-        if self.objective is not None and (cost.stop_weight or cost.co2_weight):
-            warn("The objective replaces stop_weight and co2_weight. Add GeneralisedCost to it.")
-        elif cost.co2_weight and not self.network.has_lengths:
-            warn("The lengths have no known unit, so CO2 assumes 50 km/h. Give a length_unit.")
 
     @cached_property
     def ranges(self) -> list[JunctionRange]:

@@ -33,9 +33,10 @@ def suited_to_programs(limits: SignalLimits, network: Network) -> SignalLimits:
     Real junctions may be overloaded or run long cycles today, and still deserve a plan.
     """
     assert network.source is not None
-    needed = junction_ranges(network, limits.replace(junctions={}, green_share=OPEN_SHARES))
     today_s = [own.current_cycle_s for own in network.junctions]
-    today_s += [round(own.cycle_s(own.min_green_s), 6) for own in needed if own.rings]
+    if "cycle_s" not in limits.model_fields_set:
+        needed = junction_ranges(network, limits.replace(junctions={}, green_share=OPEN_SHARES))
+        today_s += [round(own.cycle_s(own.min_green_s), 6) for own in needed if own.rings]
     defaults = {
         "cycle_s": (limits.cycle_s[0], max([limits.cycle_s[1], *today_s])),
         "green_share": OPEN_SHARES,

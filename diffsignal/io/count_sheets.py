@@ -23,6 +23,7 @@ _TIME = re.compile(
 )
 _NO_COUNT = re.compile(r"intid|.*totals?:?", re.IGNORECASE)
 _MISSING, _DAY = {"*", "-", "n/a", "na", "#n/a"}, 24 * 60
+_MISSING_ROW = -1
 
 Day = dict[int, int]
 """The row of each interval, by the minute at which it begins."""
@@ -35,96 +36,119 @@ class Peak(NamedTuple):
     description: str
 
 
+class _Counted(NamedTuple):
+    """A junction's intervals."""
+
+    days: dict[str, Day]
+    step: int
+    """The minutes in each."""
+
+    def rows(self, date: str, begin: int, length: int) -> list[int]:
+        """Those of some minutes on a date. Empty unless they cover just those minutes."""
+        day = self.days[date]
+        minutes = [own % _DAY for own in range(begin, begin + length, self.step)]
+        whole = day.keys() >= {*minutes} and not length % self.step
+        return [day[own] for own in minutes] if whole else []
+
+
+class _Hour(NamedTuple):
+    date: str
+    begin: int
+    rows: dict[str, list[int]]
+    """Of each junction."""
+
+
 def read_sheet(path: Path, options: NetworkSection, is_known: Callable[[str], bool]) -> Peak:
     """The busiest hour of the known junctions together, over each one's own peak-hour factor."""
+    table = _count_rows(path)
+    counts = np.stack([table.numbers(own.lower(), np.nan) for own in MOVEMENTS], 1)
+    counts = np.vstack([counts, np.full(len(MOVEMENTS), np.nan)])  # For _MISSING_ROW.
+    days = _only_known(path, _days(table, options.count_date), is_known)
+    first, last = _window(options.count_window)
+    length = min(last - first, 60)
+    counted = {
+        name: _with_missing_rows(own, _step(table, own, length)) for name, own in days.items()
+    }
+
+    if (peak := _busiest(counted, counts, (first, last), length)) is None:
+        spans = (f"{name} from {_spans(*own)}" for name, own in counted.items())
+        within = f" within {options.count_window}" if options.count_window else ""
+        raise InputError(
+            f"{path}: no {length} minutes{within} are counted at every junction. The counts are "
+            f"for {some(spans)}. Set network.count_window."
+        )
+    junctions, factors = {}, []
+    for name, rows in peak.rows.items():
+        if (gaps := np.isnan(counts[rows]) & ~np.isnan(counts[rows]).all(0)).any():
+            gap = rows[gaps.any(1).argmax()]
+            place = f"{path}, junction {name}" if gap == _MISSING_ROW else table.where(gap)
+            warn(f"{place}: a missing count takes the mean of the hour's others.")
+        filled = _filled(counts[rows])
+        factors.append(_peak_hour_factor(np.nansum(filled, 1), counted[name].step))
+        place = table.where(min(row for row in rows if row != _MISSING_ROW))
+        junctions[name] = place, filled.sum(0) * 60 / length / factors[-1]
+    span = " to ".join(dict.fromkeys(f"{own:.2f}" for own in (min(factors), max(factors))))
+    hour = f"{peak.date} {_clock(peak.begin)} to {_clock(peak.begin + length)}".strip()
+    description = f"{path.name}, {hour}, peak-hour factor {span}"
+    return Peak(junctions, {own.upper() for own in table.header}, description)
+
+
+def _count_rows(path: Path) -> Table:
     table = read_table(path, ["time", "intid"], _ALIASES, [own.lower() for own in MOVEMENTS])
     table.warn_of_unread(
         ["date", "time", "intid", *(own for own in table.header if own.upper() in MOVEMENTS)]
     )
     table = replace(table, rows=[list(map(_plain, row)) for row in table.rows])
     # A header may come again for each junction, and a total after it.
-    table = table.only(
+    return table.only(
         np.array([not any(map(_NO_COUNT.fullmatch, row)) for row in table.rows], bool)
     )
-    counts = np.stack([table.numbers(own.lower(), np.nan) for own in MOVEMENTS], 1)
-    days = _days(table, options.count_date)
+
+
+def _only_known(
+    path: Path, days: dict[str, dict[str, Day]], is_known: Callable[[str], bool]
+) -> dict[str, dict[str, Day]]:
     if unknown := [name for name in days if not is_known(name)]:
         fault = f"{path}: the network has no junction or node {some(unknown)}"
         if len(unknown) == len(days):
             raise InputError(f"{fault}. INTID must be the id of one.")
         warn(f"{fault}, so those counts are not used.")
-    days = {name: own for name, own in days.items() if name not in unknown}
+    return {name: own for name, own in days.items() if name not in unknown}
 
-    first, last = _window(options.count_window)
-    length = min(last - first, 60)
-    steps = {name: _step(table, own, length) for name, own in days.items()}
-    # A row that is missing between two others is a row of missing counts.
-    counts = np.vstack([counts, np.full(len(MOVEMENTS), np.nan)])
-    for name, day in ((name, day) for name, own in days.items() for day in own.values()):
-        day |= {
-            m + steps[name]: -1
-            for m in day
-            if m + 2 * steps[name] in day and m + steps[name] not in day
-        }
 
-    def rows_from(name: str, day: Day, begin: int) -> list[int]:
-        minutes = [own % _DAY for own in range(begin, begin + length, steps[name])]
-        return (
-            [day[own] for own in minutes]
-            if day.keys() >= {*minutes} and not length % steps[name]
-            else []
-        )
+def _with_missing_rows(days: dict[str, Day], step: int) -> _Counted:
+    """A row that is missing between two others is a row of missing counts."""
+    filled = {
+        date: {own + step: _MISSING_ROW for own in day if own + 2 * step in day} | day
+        for date, day in days.items()
+    }
+    return _Counted(filled, step)
 
+
+def _busiest(
+    counted: dict[str, _Counted], counts: Floats, window: tuple[int, int], length: int
+) -> _Hour | None:
+    """Of the spans of `length` minutes in the window that are counted at every junction."""
     # One date for all, unless they were counted on different ones.
-    shared = set.intersection(*map(set, days.values()))
-    best: tuple[float, int, str, dict[str, list[int]]] = -1.0, 0, "", {}
-    for date in sorted(shared) or [""]:
-        for begin in range(first, last - length + 1, int(np.gcd.reduce([5, *steps.values()]))):
-            rows = {
-                name: max(
-                    (
-                        rows_from(name, day, begin)
-                        for key, day in own.items()
-                        if key == date or not shared
-                    ),
-                    key=lambda rows: (len(rows), np.nansum(counts[rows])),
-                )
-                for name, own in days.items()
-            }
-            if (
-                all(rows.values())
-                and (total := sum(np.nansum(_filled(counts[own])) for own in rows.values()))
-                > best[0]
-            ):
-                best = total, begin, date, rows
-    if not best[3]:
-        spans = (f"{name} from {_spans(own, steps[name])}" for name, own in days.items())
-        raise InputError(
-            f"{path}: no {length} "
-            f"minutes{f' within {options.count_window}' * bool(options.count_window)} "
-            f"are counted at every junction. The counts are for {some(spans)}. Set "
-            "network.count_window."
+    shared = set.intersection(*(set(own.days) for own in counted.values()))
+    stride = int(np.gcd.reduce([5, *(own.step for own in counted.values())]))
+
+    def rows_of(junction: _Counted, date: str, begin: int) -> list[int]:
+        options = (
+            junction.rows(own, begin, length) for own in ([date] if shared else junction.days)
         )
-    _, begin, date, rows = best
-    junctions, factors = {}, []
-    for name, own in rows.items():
-        if (gaps := np.isnan(counts[own]) & ~np.isnan(counts[own]).all(0)).any():
-            place = (
-                table.where(gap)
-                if (gap := own[gaps.any(1).argmax()]) >= 0
-                else f"{path}, junction {name}"
-            )
-            warn(f"{place}: a missing count takes the mean of the hour's others.")
-        filled = _filled(counts[own])
-        factors.append(_peak_hour_factor(np.nansum(filled, 1), steps[name]))
-        junctions[name] = (
-            table.where(min(row for row in own if row >= 0)),
-            filled.sum(0) * 60 / length / factors[-1],
-        )
-    span = " to ".join(dict.fromkeys(f"{own:.2f}" for own in (min(factors), max(factors))))
-    hour = f"{date} {_clock(begin)} to {_clock(begin + length)}".strip()
-    description = f"{path.name}, {hour}, peak-hour factor {span}"
-    return Peak(junctions, {own.upper() for own in table.header}, description)
+        return max(options, key=lambda rows: (len(rows), np.nansum(counts[rows])))
+
+    hours = (
+        _Hour(date, begin, {name: rows_of(own, date, begin) for name, own in counted.items()})
+        for date in sorted(shared) or [""]
+        for begin in range(window[0], window[1] - length + 1, stride)
+    )
+    return max(
+        (hour for hour in hours if all(hour.rows.values())),
+        key=lambda hour: sum(np.nansum(_filled(counts[own])) for own in hour.rows.values()),
+        default=None,
+    )
 
 
 def _plain(cell: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from diffsignal.config import NetworkSection
 from diffsignal.errors import InputError, some, warn
 from diffsignal.io.count_sheets import read_sheet
-from diffsignal.io.ids import IdIndex, unescape
+from diffsignal.io.ids import EscapedIndex, IdIndex
 from diffsignal.io.tables import MissingColumnsError, Table, read_table
 from diffsignal.network.compass import (
     BEARINGS,
@@ -60,15 +60,9 @@ def read_counts(network: Network, options: NetworkSection) -> Counts:
 
 def _by_link(table: Table, network: Network) -> Counts:
     table.warn_of_unread(_BY_LINK)
-    index = IdIndex(network.links.ids)
+    index = EscapedIndex(network.links.ids)
     rows: dict[Turn, int] = {}
-    ends = [
-        [
-            own if (own := index.position(name)) >= 0 else index.position(unescape(name))
-            for name in table.ids(column)
-        ]
-        for column in _BY_LINK[:2]
-    ]
+    ends = [index.find(table.ids(column)).tolist() for column in _BY_LINK[:2]]
     for row, turn in enumerate(zip(*ends, strict=True)):
         if -1 in turn:
             name = table.ids(_BY_LINK[turn.index(-1)])[row]

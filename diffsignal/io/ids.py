@@ -63,6 +63,14 @@ class IdIndex:
         return np.fromiter(map(positions.__getitem__, names), np.int64, len(names))
 
 
+class EscapedIndex(IdIndex):
+    """Finds ids whether or not they are escaped, for tables that diffsignal may have written."""
+
+    def __init__(self, ids: Iterable[str]) -> None:
+        super().__init__(ids)
+        self._exact |= {escape(name): position for position, name in enumerate(self.ids)}
+
+
 def merged(names: Iterable[str]) -> list[str]:
     """The names, with every spelling of a number replaced by its first."""
     first: dict[str, str] = {}

@@ -8,7 +8,7 @@ import numpy as np
 from diffsignal.arrays import Floats, Ints, lookup, offsets_of, sum_by
 from diffsignal.assembly.limits import check_rings
 from diffsignal.errors import InputError, some, warn, warnings_by_kind
-from diffsignal.io.ids import IdIndex, canonical, escape
+from diffsignal.io.ids import EscapedIndex, canonical
 from diffsignal.io.tables import Table, find_file, read_table
 from diffsignal.network.flows import RouteFlows
 from diffsignal.network.junctions import Junction
@@ -37,18 +37,10 @@ def load_timings(path: str | Path, problem: Problem) -> Plan:
         return _read_timings(timings, problem)
 
 
-class _Names(IdIndex):
-    """Finds ids whether or not they are escaped."""
-
-    def __init__(self, ids: tuple[str, ...] | list[str]) -> None:
-        super().__init__(ids)
-        self._exact |= {escape(name): position for position, name in enumerate(ids)}
-
-
 def _read_timings(path: Path, problem: Problem) -> Plan:
     junctions = problem.network.junctions
     table = read_table(path, ["junction_id", "phase", "cycle_s", "green_s"])
-    owner = table.references("junction_id", _Names([j.id for j in junctions]), "junction")
+    owner = table.references("junction_id", EscapedIndex([j.id for j in junctions]), "junction")
     cycles, greens = table.numbers("cycle_s"), table.numbers("green_s")
     phases = [canonical(phase) for phase in table.ids("phase")]
     rows_of: dict[int, list[int]] = {}
@@ -63,7 +55,7 @@ def _read_timings(path: Path, problem: Problem) -> Plan:
         place = f"{table.where(rows[0]) if len(rows) else path}: junction {junction.id}"
         expected = [phase.id for phase in junction.phases]
         rows, restored_s = _less_fixed_phases(junction, rows, phases, greens, place)
-        position = _Names(expected).find(phases[row] for row in rows)
+        position = EscapedIndex(expected).find(phases[row] for row in rows)
         if sorted(position) != list(range(len(expected))):
             raise InputError(f"{place} needs one row for each of its phases: {some(expected, 30)}.")
         own = greens[rows[np.argsort(position)]]
@@ -161,7 +153,7 @@ def _read_routes(path: Path, problem: Problem) -> RouteFlows:
 def _operated(table: Table, problem: Problem, flow: Floats) -> Floats | None:
     if not (named := table.filled("operator")).any():
         return None
-    owner = _Names(list(problem.operators or ())).find(table.text("operator"))
+    owner = EscapedIndex(list(problem.operators or ())).find(table.text("operator"))
     if len(unknown := np.flatnonzero(named & (owner < 0))):
         warn(
             f"{table.where(unknown[0])}: fleet.operators has no "
@@ -177,7 +169,7 @@ def _routes(table: Table, problem: Problem) -> RouteSet:
     names = [cell.split(";") for cell in table.ids("link_ids")]
     row = np.repeat(np.arange(len(names)), [len(own) for own in names])
     flat = [name.strip() for own in names for name in own]
-    link = _Names(network.links.ids).find(flat)
+    link = EscapedIndex(network.links.ids).find(flat)
     for unknown in np.flatnonzero(link < 0)[:1]:
         raise InputError(
             f"{table.where(row[unknown])}: unknown link {flat[unknown]!r} in link_ids."
@@ -211,7 +203,7 @@ def _routes(table: Table, problem: Problem) -> RouteSet:
 
 
 def _pairs(table: Table, network: Network, routes: RouteSet) -> Ints:
-    zones, demand, free = _Names(network.zones.ids), network.demand, network.n_free_pairs
+    zones, demand, free = EscapedIndex(network.zones.ids), network.demand, network.n_free_pairs
     origin, destination = (
         table.references(end, zones, "zone") for end in ("origin", "destination")
     )

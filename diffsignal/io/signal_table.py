@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from diffsignal.errors import InputError, warn
-from diffsignal.io.ids import IdIndex, canonical, escape, merged, unescape
+from diffsignal.io.ids import EscapedIndex, canonical, escape, merged, unescape
 from diffsignal.io.tables import read_table
 from diffsignal.io.writing import staged, write_csv
 from diffsignal.network.roads import Links
@@ -16,14 +16,10 @@ COLUMNS = ("link_id", "junction_id", "phase", "saturation_flow")
 
 
 def read_signal_table(path: Path, links: Links) -> list[SignalRow]:
-    table, index = read_table(path, COLUMNS), IdIndex(links.ids)
+    table, index = read_table(path, COLUMNS), EscapedIndex(links.ids)
 
     def link(name: str, row: int) -> int:
-        # A drafted table has its ids escaped; a typed one does not.
-        found = (
-            index.position(name) if index.position(name) >= 0 else index.position(unescape(name))
-        )
-        if found < 0:
+        if (found := index.position(name)) < 0:
             raise InputError(
                 f"{table.where(row)}: unknown link {name!r}. It must be a link that cars may use."
             )

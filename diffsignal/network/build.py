@@ -11,6 +11,7 @@ from diffsignal.arrays import Floats
 from diffsignal.errors import InputError, some, warn
 from diffsignal.network.centroids import without_u_turns_at_zones
 from diffsignal.network.frames import Row, columns_of, id_of, rows_of
+from diffsignal.network.geometry import metres_in
 from diffsignal.network.graph import Graph
 from diffsignal.network.roads import (
     Demand,
@@ -19,7 +20,6 @@ from diffsignal.network.roads import (
     Nodes,
     as_floats,
     check_links,
-    metres_in,
     zones_at_nodes,
 )
 from diffsignal.network.signalise import SignalRow, signalise

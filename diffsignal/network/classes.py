@@ -7,7 +7,6 @@ class that counts one nth.
 """
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +67,7 @@ def operator_shares(network: Network, operators: Mapping[str, ArrayLike]) -> Flo
                 f"{size} pairs."
             )
         row[:] = own[:size] if own.ndim else own
-    uniform = np.array([isinstance(own, Real) or not np.ndim(own) for own in operators.values()])
+    uniform = np.array([not np.ndim(own) for own in operators.values()])
     rest = 1 - shares[~uniform].sum(0)
     if len(over := np.flatnonzero(rest < -1e-4)):
         raise InputError(

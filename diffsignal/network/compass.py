@@ -7,7 +7,8 @@ import numpy as np
 
 from diffsignal.arrays import Floats, Ints
 from diffsignal.network.centroids import turns_at
-from diffsignal.network.roads import Network, planar
+from diffsignal.network.geometry import planar
+from diffsignal.network.roads import Network
 
 BEARINGS = {"NB": 90, "SB": 270, "EB": 0, "WB": 180, "NE": 45, "NW": 135, "SE": 315, "SW": 225}
 CARDINAL = "NB", "SB", "EB", "WB"

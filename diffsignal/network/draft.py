@@ -3,7 +3,8 @@
 import numpy as np
 
 from diffsignal.errors import InputError
-from diffsignal.network.roads import Links, Nodes, planar
+from diffsignal.network.geometry import planar
+from diffsignal.network.roads import Links, Nodes
 from diffsignal.network.signalise import SignalRow
 
 _FEWEST_APPROACHES = 3

@@ -5,6 +5,7 @@ one stream that has one green. Links and phases are referred to by position.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -132,7 +133,7 @@ class Junction:
     """Whether the controller is not coordinated, and so keeps no offset."""
     reference: Reference | None = None
 
-    @property
+    @cached_property
     def rings(self) -> RingLayout | None:
         """None if the phases simply follow one another."""
         if not (places := [own.place for own in self.phases if own.place]):

@@ -48,6 +48,10 @@ class RingLayout:
         """For each phase, by how much its ring is shorter than its barrier."""
         return self.barriers_s(green_s)[self.barrier] - self._rings_s(green_s)
 
+    def rested(self, green_s: Floats) -> Floats:
+        """The greens, once each ring that would end early rests in its last."""
+        return green_s + self.slack_s(green_s) * np.append(self.leads[1:], True)
+
     def successors(self, phase: int) -> list[int]:
         """The phases that begin as this one's clearance ends."""
         if phase + 1 < len(self.ring) and not self.leads[phase + 1]:

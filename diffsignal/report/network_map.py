@@ -10,7 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from diffsignal import tabulate
 from diffsignal.arrays import Floats
-from diffsignal.network.roads import Network, planar
+from diffsignal.network.geometry import planar
+from diffsignal.network.roads import Network
 from diffsignal.report.style import GREY, INK, Chart, canvas, shortened
 from diffsignal.solution import Solution
 

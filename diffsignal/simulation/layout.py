@@ -13,8 +13,9 @@ from diffsignal.io.xml import read_xml, write_xml
 from diffsignal.model.roads import Roads
 from diffsignal.network.centroids import onward_turns_at
 from diffsignal.network.compass import STRAIGHT_ON, Turn, bearings, to_the_left
+from diffsignal.network.geometry import planar
 from diffsignal.network.junctions import LANE_FLOW
-from diffsignal.network.roads import Network, planar
+from diffsignal.network.roads import Network
 
 NET_FILE = "scene.net.xml"
 # A link's length runs to the middle of each junction, and SUMO adds the way across.

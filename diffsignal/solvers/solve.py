@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from diffsignal.assembly.consistency import warn_of_settings
 from diffsignal.assembly.limits import timing_of
 from diffsignal.diagnosis import check_delay_range
 from diffsignal.errors import InfeasibleError, warn
@@ -54,7 +55,7 @@ def solve(
     if problem.signals.coordinate == "auto" and problem.coordinated and not solver.knows_offsets:
         warn("The parameterisation has no offsets, so the signals are not coordinated.")
         problem = problem.uncoordinated()
-    problem.warn_of_settings()
+    warn_of_settings(problem)
     with stopping_after(solver.time_limit_s) as stop:
         single = _with_one_operator(problem, solver, Watch(stop))
         solution = _solve(problem, solver, Watch(stop, progress), single)

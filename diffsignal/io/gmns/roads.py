@@ -14,15 +14,8 @@ from diffsignal.io.ids import REVERSE_SUFFIX, IdIndex, canonical, merged
 from diffsignal.io.tables import Table, find_file, read_table
 from diffsignal.io.text import check_rows
 from diffsignal.network.centroids import warn_if_passed_through
-from diffsignal.network.roads import (
-    MAX_LINKS,
-    METRES,
-    Links,
-    Nodes,
-    check_links,
-    in_degrees,
-    planar,
-)
+from diffsignal.network.geometry import METRES, in_degrees, planar
+from diffsignal.network.roads import MAX_LINKS, Links, Nodes, check_links
 
 # No lane passes more veh/h than the first, and the second stands for no limit, as on a connector.
 _MOST_FOR_A_LANE, _UNLIMITED = 2600, 9000

@@ -17,7 +17,6 @@ import numpy as np
 from diffsignal.config import as_list
 from diffsignal.errors import InputError, some, warn
 from diffsignal.io.gmns.coordination import EVENTS, Moment, write_offsets
-from diffsignal.io.gmns.movements import Movement
 from diffsignal.io.gmns.roads import required_file
 from diffsignal.io.ids import canonical
 from diffsignal.io.tables import Table, find_file, read_table
@@ -26,12 +25,6 @@ from diffsignal.network.junctions import Phase
 from diffsignal.network.programs import Interval
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
-
-PLANS, PHASES, SERVED = "signal_timing_plan.csv", "signal_timing_phase.csv", "signal_phase_mvmt.csv"
-_UNKNOWN_M, _START_UP_LOSS_S = 1e6, 1.0
-
-Served = dict[int, list[tuple[Movement, bool]]]
-"""For each row of the phase table, its movements and whether each is protected."""
 
 PLANS, PHASES, SERVED = "signal_timing_plan.csv", "signal_timing_phase.csv", "signal_phase_mvmt.csv"
 

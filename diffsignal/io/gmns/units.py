@@ -8,7 +8,7 @@ import numpy as np
 from diffsignal.arrays import Floats
 from diffsignal.errors import InputError, warn
 from diffsignal.io.tables import Table, find_file, read_table
-from diffsignal.network.roads import METRES
+from diffsignal.network.geometry import METRES
 
 _METRES_PER_SECOND = {"kph": 1 / 3.6, "mph": 0.44704, "m/s": 1.0}
 _SPELLINGS = {

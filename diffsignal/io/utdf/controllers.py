@@ -33,11 +33,11 @@ def read_controller(file: Utdf, name: str, walked: set[str]) -> Junction:
     junction = Junction(name, phases, (), 0.0)
     rings = junction.rings
     assert rings is not None
-    # A ring that would end early rests in its last green.
-    rest_s = rings.slack_s(junction.current_green_s) * np.append(rings.leads[1:], True)
     phases = tuple(
         replace(own, current_green_s=round(green_s, 9))
-        for own, green_s in zip(phases, (junction.current_green_s + rest_s).tolist(), strict=True)
+        for own, green_s in zip(
+            phases, rings.rested(junction.current_green_s).tolist(), strict=True
+        )
     )
     free = plans.number("Control Type", name, blank=0) in _UNCOORDINATED
     junction = replace(

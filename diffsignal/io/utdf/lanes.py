@@ -177,8 +177,7 @@ def _reds_s(junction: Junction, stream: Stream) -> np.ndarray:
     """Under equal splits, so that the model is the same whatever timings the file has."""
     rings = junction.rings
     assert rings is not None
-    green_s = np.full(len(junction.phases), _TYPICAL_GREEN_S)
-    green_s += rings.slack_s(green_s) * np.append(rings.leads[1:], True)
+    green_s = rings.rested(np.full(len(junction.phases), _TYPICAL_GREEN_S))
     cycle_s, phases = (
         float(rings.barriers_s(green_s).sum()),
         [own.phase or 0 for own in stream.greens],

@@ -8,8 +8,9 @@ from diffsignal.errors import InputError, some, warn
 from diffsignal.io.ids import IdIndex, canonical
 from diffsignal.io.utdf.sections import Utdf
 from diffsignal.network.compass import BEARINGS, MOVEMENTS
+from diffsignal.network.geometry import METRES
 from diffsignal.network.junctions import LANE_FLOW
-from diffsignal.network.roads import METRES, Links, Network, Nodes, Turns, check_links
+from diffsignal.network.roads import Links, Network, Nodes, Turns, check_links
 
 _ENDS = "Up Node", "Dest Node"
 

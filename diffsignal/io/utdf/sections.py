@@ -5,6 +5,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 
 from diffsignal.errors import InputError
@@ -80,13 +81,15 @@ class Records:
                 if re.search(r"[.,]0$", old) and round(value, 1) == round(value, 6)
                 else f"{round(value, 6):g}"
             )
-            comma = self.table.delimiter != "," and any(
-                "," in own for row in self.table.rows[:200] for own in row[2:]
-            )
             line = self.table.lines[self._rows[_key(record), node]]
             changes.setdefault(line, {})[self._columns[column.lower()]] = (
-                text.replace(".", ",") if comma else text
+                text.replace(".", ",") if self._has_decimal_commas else text
             )
+
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        cells = (own for row in self.table.rows[:200] for own in row[2:])
+        return self.table.delimiter != "," and any("," in own for own in cells)
 
 
 def _key(record: str) -> str:

@@ -19,7 +19,7 @@ from diffsignal.solvers.descent.equilibrium import adjoint
 from diffsignal.solvers.descent.lagrangian import Duals, Multipliers, lagrangian
 from diffsignal.solvers.descent.method import Method
 from diffsignal.solvers.descent.rounds import advance, begin, has_stalled
-from diffsignal.solvers.descent.step import ROUND_STEPS, Task
+from diffsignal.solvers.descent.state import ROUND_STEPS, Task
 
 _ADJOINT_STEPS = 2000
 

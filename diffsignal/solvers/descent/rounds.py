@@ -12,7 +12,7 @@ from diffsignal.model.types import Array
 from diffsignal.solvers.descent.equilibrium import Followers
 from diffsignal.solvers.descent.lagrangian import Multipliers
 from diffsignal.solvers.descent.method import Method
-from diffsignal.solvers.descent.step import (
+from diffsignal.solvers.descent.state import (
     REFRESH_EVERY,
     ROUND_STEPS,
     Report,
@@ -21,8 +21,8 @@ from diffsignal.solvers.descent.step import (
     Task,
     is_waiting,
     needs_refresh,
-    step,
 )
+from diffsignal.solvers.descent.step import step
 from diffsignal.solvers.descent.vmap_last import vmap_last
 
 # The steps that starts take between two turns at the lanes.

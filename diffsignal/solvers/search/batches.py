@@ -15,7 +15,7 @@ from diffsignal.model.traffic import Controls
 from diffsignal.solvers.descent.lagrangian import Multipliers
 from diffsignal.solvers.descent.method import Method
 from diffsignal.solvers.descent.rounds import advance, begin
-from diffsignal.solvers.descent.step import Round, Task
+from diffsignal.solvers.descent.state import Round, Task
 from diffsignal.trees import concatenate, take
 
 # The cells and lanes that suit a core's cache, and the starts that share one lane.

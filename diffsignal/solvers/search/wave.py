@@ -1,59 +1,38 @@
 """A wave of starts that descend together, round by round, while the route pool grows."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
 
 from diffsignal.arrays import Bools, Floats, Ints, sum_by
-from diffsignal.assembly.limits import seconds_of
 from diffsignal.diagnosis import check_costs
 from diffsignal.model.traffic import Controls
 from diffsignal.network.routeset import RouteSet
 from diffsignal.records import StartResults
 from diffsignal.settings import Status
-from diffsignal.solvers.descent.detours import NARROWING_STEPS, width_at
+from diffsignal.solvers.descent.detours import NARROWING_STEPS
 from diffsignal.solvers.descent.lagrangian import Multipliers
 from diffsignal.solvers.descent.rounds import has_stalled
-from diffsignal.solvers.descent.step import REFRESH_EVERY, ROUND_STEPS, Report, Round, State, Task
+from diffsignal.solvers.descent.state import ROUND_STEPS, Report, Round, State, Task
 from diffsignal.solvers.search.batches import Batches, identified
-from diffsignal.solvers.search.capped_routes import missing_under_cap
-from diffsignal.solvers.search.pool import Pool, pair_shares
+from diffsignal.solvers.search.missing_routes import ArcCosts, MissingRoutes
+from diffsignal.solvers.search.pool import Pool
+from diffsignal.solvers.search.standing import Standing, history_rows, start_results
 from diffsignal.solvers.search.starts import moved_inside
 from diffsignal.solvers.solver import Solver
 from diffsignal.trees import put, take
 
 # A softmax or a sigmoid has almost no gradient on a limit, so gradient steps begin this far inside.
 _INSET = 0.02
-_MOST_ROUNDS_WITHOUT_NEW_ROUTES = 4
 _PATIENCE, _MOST_IDLE_ROUNDS = 10, 4
 _LOOSEST_FOLLOWER_GAP, _FAR_OFF = 5e-6, 0.05
-# Kept in the history besides each round's end, since a small problem may take only one round.
-_EARLY_STEPS = np.array([1, 4, 8, 16, 32, 64])
 # Where the host has nothing to do between rounds, one lasts about this many cells times steps.
 _LONG_ROUND_CELLS, _LONG_ROUND_STEPS = 200_000_000, 128
 # Under this gap, rounding in float32 can hide the way on.
 _FLOAT32_NOISE = 5e-5
 # Along a cap's wall, a round that gains less than this is worth far less than the wall's margin.
 _CREEPING = 5e-6
-
-
-class Standing(NamedTuple):
-    """A row for each start."""
-
-    cost: Floats
-    travel_time: Floats
-    feasible: Bools
-    converged: Bools
-    stalled: Bools
-    gap: Floats
-    steps: Ints
-    limit_price: Floats
-
-    @property
-    def best_h(self) -> float:
-        return float(self.cost.min(initial=np.inf, where=self.feasible)) / 3600
 
 
 class Wave:
@@ -86,13 +65,8 @@ class Wave:
         self.best_feasible_h = np.inf
         self._fallback: tuple[int, RouteSet, Controls, Standing] | None = None
         self._history: list[Floats] = []
-        # What routes outside the pool added to each class's gap, when last looked for.
-        self._outside = np.full(
-            (size, 1 + len(network.demand.internalised)), 1e-2 if pool.grows else 0.0
-        )
+        self._missing = MissingRoutes(pool, size, 0.3 * self._tolerance)
         self._least_inside = np.full(size, np.inf)
-        # The seeded routes are a rough guess, so the first round already looks for better ones.
-        self._rounds_waited = np.full(size, _MOST_ROUNDS_WITHOUT_NEW_ROUTES)
         self._stalled_before = np.zeros(size, bool)
         self._found = RouteSet.of([], [])
         self._on_device = np.zeros(size, bool)
@@ -104,10 +78,15 @@ class Wave:
         if self._found:
             self._take_in_routes()
             self._lay_out(first=False)
-        live, standing, tolerance = self.live, self.standing, self._tolerance
+        live, standing, missing, tolerance = (
+            self.live,
+            self.standing,
+            self._missing,
+            self._tolerance,
+        )
         # There is no use in converging far beyond what the missing routes allow.
         target = np.maximum(
-            tolerance * (0.5 if self._pool.grows else 1), 0.1 * self._outside[live].max(1)
+            tolerance * (0.5 if self._pool.grows else 1), 0.1 * missing.gaps[live].max(1)
         )
         cost_before, task = standing.cost[live], self._task(target)
         summary = take(self._batches.advance(task, _summary), live)
@@ -124,27 +103,23 @@ class Wave:
         arrived = report.feasible & (inside <= target)
         arrived |= resting & has_stalled(report.cost, cost_before, inside, least, target)
         ended = ~report.valid | (standing.steps[live] >= self._solver.max_steps)
-        found, finder = self._look_for_routes(arrived | ended | self._pool.capped, task)
+        self._look_for_routes(arrived | ended, task)
 
-        outside = self._outside[live]
-        standing.gap[live] = _gap(report, outside)
+        standing.gap[live] = missing.gap(live, report)
         converged = (arrived | ended) & report.feasible & (standing.gap[live] <= tolerance)
         stalled = resting & has_stalled(
             report.cost, cost_before, inside, least, max(tolerance, _CREEPING * self._pool.capped)
         )
-        stalled &= ~converged & (
-            report.follower_gap + outside[:, 1:].max(1, initial=0) <= tolerance
-        )
+        stalled &= ~converged & (missing.follower_gap(live, report) <= tolerance)
         # A stall counts only on a pool that has already been given the routes found.
-        complete = (outside[:, 0] <= tolerance) | self._stalled_before[live]
+        complete = (missing.gaps[live, 0] <= tolerance) | self._stalled_before[live]
         self._stalled_before[live] = stalled
         stalled = (stalled & complete) | (
             ~converged & self._outrun(cost_before, inside < 0.9 * least)
         )
         standing.converged[live], standing.stalled[live] = converged, stalled
         self.live = live[~(ended | converged | standing.stalled[live])]
-        wanted = np.flatnonzero(np.isin(finder, self.live))
-        self._found = found.take(wanted)
+        self._found = missing.hand_over(self.live)
         self._keep_fallback()
 
     def results(self, cut_short: Status) -> StartResults:
@@ -161,38 +136,17 @@ class Wave:
             now, standing = jax.tree.map(np.copy, (Controls(shares, now.timing), standing))
             earlier = Controls(sum_by(position, earlier.shares, len(routes)), earlier.timing)
             put((now, standing), row, (earlier, earlier_standing))
-        # Drop the routes that only a softmax keeps above zero.
-        shares = np.where(now.shares > 1e-11, now.shares, 0)
-        used = np.flatnonzero(shares.any(0))
-        routes, volume = routes.take(used), self._pool.volume
-        flows = csr_array(pair_shares(shares[:, used], routes.pair) * volume[routes.pair])
         status = np.select(
             [
                 standing.converged,
-                np.isin(np.arange(len(shares)), self.live),
+                np.isin(np.arange(len(now.shares)), self.live),
                 self.standing.steps >= self._solver.max_steps,
             ],
             ["converged", cut_short, "step_limit"],
             "stalled",
         )
-        cycle_s, green_s, offset_s = seconds_of(now.timing, self._pool.problem.limits)
-        return StartResults(
-            total_travel_time_h=standing.travel_time / 3600,
-            objective_h=standing.cost / 3600,
-            feasible=standing.feasible,
-            status=status,
-            relative_gap=standing.gap,
-            steps=standing.steps,
-            restarted=np.zeros(len(shares), bool),
-            cycle_s=cycle_s,
-            green_s=green_s,
-            offset_s=offset_s,
-            routes=routes,
-            automated=flows,
-            human=csr_array(flows.shape),
-            limit_price=csr_array(standing.limit_price),
-            history=np.concatenate(self._history),
-        )
+        history = np.concatenate(self._history)
+        return start_results(self._pool.problem, routes, now, standing, status, history)
 
     def _outrun(self, cost_before: Floats, closing: Bools) -> Bools:
         """With platoons: the starts that have settled behind the best, or that no longer gain.
@@ -213,21 +167,18 @@ class Wave:
 
     def _task(self, target: Floats) -> Task:
         steps, age = ROUND_STEPS, self.standing.steps.copy()
+        # In float32, later rounds are short, to find out soon which starts have stalled.
+        late_in_float32 = self._solver.precision == "float32" and age.any()
         if not (
             self._pool.grows
             or self._may_stall
             or self._pool.capped
             or self._pool.problem.coordinated
             or self._solver.history
+            or late_in_float32
         ):
             affordable = _LONG_ROUND_CELLS / self._batches.cells / len(self.live)
-            # In float32, later rounds are short, to find out soon which starts have stalled.
-            late = self._solver.precision == "float32" and age.any()
-            steps *= (
-                1
-                if late
-                else int(np.clip(affordable, ROUND_STEPS, _LONG_ROUND_STEPS) / ROUND_STEPS)
-            )
+            steps *= int(np.clip(affordable, ROUND_STEPS, _LONG_ROUND_STEPS) / ROUND_STEPS)
         task = Task(np.zeros(len(age)), np.zeros(len(age), int), age)
         put(
             task[:2],
@@ -269,59 +220,25 @@ class Wave:
                 point, own = jax.tree.map(np.copy, take((self._controls(), standing), best))
                 self._fallback = best, self._routes, point, own
 
-    def _look_for_routes(self, due: Bools, task: Task) -> tuple[RouteSet, Ints]:
-        """Measure what missing routes add to the gaps. Returns the routes, and who wants each."""
-        self._rounds_waited[self.live] += 1
-        due = due | (self._rounds_waited[self.live] >= _MOST_ROUNDS_WITHOUT_NEW_ROUTES)
-        starts = self.live[due | self._starved[self.live]]
-        if not (self._pool.grows and len(starts)):
-            return RouteSet.of([], []), starts[:0]
+    def _look_for_routes(self, due: Bools, task: Task) -> None:
+        if not len(starts := self._missing.due(self.live, due | self._starved[self.live])):
+            return
         costs = self._batches.fetch(
-            lambda run: (run.report.marginal_cost, run.report.follower_cost, run.report.time_s)
+            lambda run: ArcCosts(*(getattr(run.report, name) for name in ArcCosts._fields))
         )
-        starts = starts[np.isfinite(costs[0][starts]).all(1)]
-        (marginal, followers, time_s), shares = take(costs, starts), self._controls().shares[starts]
-        pool, worthwhile = self._pool, 0.3 * self._tolerance
-        found, finders = [RouteSet.of([], [])], [starts[:0]]
-        for user_class in range(pool.capped, self._outside.shape[1]) if len(starts) else ():
-            cost = followers[:, user_class - 1] if user_class else marginal
-            self._outside[starts, user_class], routes, row = pool.missing(
-                user_class, cost, shares, worthwhile
+        if len(starts := starts[np.isfinite(costs.marginal_cost[starts]).all(1)]):
+            self.standing.feasible[starts] &= self._missing.search(
+                starts, take(costs, starts), self._controls().shares[starts], task.age[starts]
             )
-            found.append(routes)
-            finders.append(starts[row])
-        for i, start in enumerate(starts if pool.capped else ()):
-            own = shares[i], (marginal[i], time_s[i]), width_at(task.age[start])
-            self._outside[start, 0], kept, routes = missing_under_cap(
-                pool.problem, pool.routes, *own
-            )
-            self.standing.feasible[start] &= kept
-            if self._outside[start, 0] > worthwhile:
-                found.append(routes)
-                finders.append(np.full(len(routes), start))
-        self._rounds_waited[starts] = 0
-        return RouteSet.join(found), np.concatenate(finders)
 
     def _record(self, summary: Round) -> None:
         live, report, standing = self.live, summary.report, self.standing
         put(self._multipliers, live, summary.state.multipliers)
         put(standing[:3], live, (report.cost, report.travel_time, report.feasible))
-        before = standing.steps[live]
-        standing.steps[live] += summary.steps
-        if every := self._solver.history:
-            steps = slots = np.arange(ROUND_STEPS)
-        else:
-            steps, slots = _EARLY_STEPS - 1, _EARLY_STEPS // REFRESH_EVERY
-        row, column = np.nonzero(
-            (every | (before == 0))[:, None] & (steps < summary.steps[:, None])
-        )
-        cost, gap = summary.history[row, slots[column]].T
         self._history.append(
-            np.stack([live[row], before[row] + steps[column] + 1, cost / 3600, gap], 1)
+            history_rows(summary, live, standing.steps[live], self._solver.history)
         )
-        if not every:
-            gap = report.gap
-            self._history.append(np.stack([live, standing.steps[live], report.cost / 3600, gap], 1))
+        standing.steps[live] += summary.steps
 
     def _take_in_routes(self) -> None:
         pool, before, now = self._pool, len(self._pool.routes), self._controls()
@@ -332,7 +249,7 @@ class Wave:
             shares = pool.normalised(shares)
         self._now = Controls(pool.pruned(shares, len(pool.routes) - before), now.timing)
         # Prices run away while the pool lacks the routes that could keep the limit.
-        starved = np.flatnonzero(self._starved & (self._outside[:, 0] > _FAR_OFF))
+        starved = np.flatnonzero(self._starved & (self._missing.gaps[:, 0] > _FAR_OFF))
         n_groups = len(pool.problem.network.groups)
         put(self._multipliers, starved, Multipliers.initial(len(starved), n_groups))
 
@@ -356,9 +273,3 @@ def _summary(run: Round) -> Round:
     large: Any = dict.fromkeys(("controls", "marginal_cost", "follower_cost", "time_s", "flow"))
     state: Any = dict.fromkeys(run.state._fields) | {"multipliers": run.state.multipliers}
     return run._replace(state=State(**state), report=run.report._replace(**large))
-
-
-def _gap(report: Report, outside: Floats) -> Floats:
-    """The relative gap, with what routes `outside` the pool add for each class."""
-    followers = report.follower_gap + outside[:, 1:].max(1, initial=0)
-    return np.maximum(np.maximum(report.route_gap + outside[:, 0], followers), report.signal_gap)
