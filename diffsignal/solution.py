@@ -38,9 +38,11 @@ class Solution:
     - `converged`: the plan is feasible, and `relative_gap` is within the tolerance.
     - `stalled`: the cost has stopped falling, but the gap is still open, as at a kink in the
       response of drivers or operators. More starts may find a better plan; more steps will not.
-    - `step_limit`: raise `Solver.max_steps`. `evaluate` takes no steps on given routes, so it says
-      this if they are not the best ones.
+    - `step_limit`: raise `Solver.max_steps`.
     - `time_limit` or `interrupted`: this is the best plan so far.
+
+    From `evaluate` it is about the routes alone, so check `feasible` too. A plan's own routes are
+    kept, and give `step_limit` if they are not the best ones.
     """
     relative_gap: float
     solver: SearchSettings = field(default_factory=SearchSettings)

@@ -86,24 +86,16 @@ def joint():
 def starts():
     """On a lightly loaded 10 x 10 grid, since Sioux Falls has one optimum. Five seeds each."""
     problem = ds.Problem(grid(10, pairs=400, load=15))
-    rows = [
-        {
-            "starts": count,
-            "hours": ds.solve(
-                problem, ds.Solver(starts=count, seed=seed, tolerance=1e-4)
-            ).total_travel_time_h,
-        }
-        for count in (1, 8, 32, 128)
-        for seed in range(5)
-    ]
-    summaries = ds.summarise(rows, by=["starts"], value="hours")
-    print_table(
-        ["Starts", "Mean, h", "95 % interval, h"],
-        (
-            (s["starts"], f"{s['mean']:.3f}", f"{s['low']:.3f} to {s['high']:.3f}")
-            for s in summaries
-        ),
-    )
+
+    def row(count, restarts):
+        solver = ds.Solver(starts=count, restarts=restarts, tolerance=1e-4)
+        runs = [ds.solve(problem, solver.replace(seed=seed)) for seed in range(5)]
+        (own,) = ds.summarise({"total_travel_time_h": run.total_travel_time_h} for run in runs)
+        return count, restarts, f"{own['mean']:.3f}", f"{own['low']:.3f} to {own['high']:.3f}"
+
+    cases = (1, 0), (8, 0), (32, 0), (32, 16), (128, 0), (128, 64)
+    header = ["Starts", "Of which restarts", "Mean, h", "95 % interval, h"]
+    print_table(header, (row(*own) for own in cases))
 
 
 def costs():

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from harness import city, command, print_machine, print_table
 
+# The least hours on record for these signal tables. They are not proven optima.
 BEST_KNOWN_H = {
     "Berlin-Friedrichshain": 714.621,
     "Anaheim": 23_627.91,

@@ -1,4 +1,4 @@
-"""How time and memory grow with the network and with the starts, and what restarts gain.
+"""How time and memory grow with the network and with the starts.
 
 python experiments/benchmark_scaling.py DATA
 """
@@ -7,7 +7,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 from grids import grid
 from harness import city, command, print_machine, print_table
 
@@ -47,18 +46,6 @@ def by_starts(data):
         )
 
 
-def by_strategy():
-    problem = ds.Problem(grid(10, pairs=400, load=15))
-    for label, starts, restarts in [
-        ("1 start", 1, 0),
-        ("64 fresh", 64, 0),
-        ("32 fresh, 32 restarts", 64, 32),
-    ]:
-        solvers = [ds.Solver(starts=starts, restarts=restarts, seed=seed) for seed in range(5)]
-        hours = [ds.solve(problem, solver).total_travel_time_h for solver in solvers]
-        yield label, *(f"{summary(hours):.3f}" for summary in (np.min, np.mean, np.max))
-
-
 if __name__ == "__main__":
     print_machine()
     sizes = ["Size", "Links", "Pairs", "Links on shortest routes"]
@@ -69,4 +56,3 @@ if __name__ == "__main__":
         ["Starts on Anaheim", "Hours", "Seconds", "Peak GiB"],
         by_starts(Path(sys.argv[1]).resolve()),
     )
-    print_table(["Light 10 x 10 grid, 5 seeds", "Best, h", "Mean, h", "Worst, h"], by_strategy())

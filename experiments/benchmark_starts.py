@@ -36,5 +36,5 @@ if __name__ == "__main__":
         f"float32, {columns[0]}",
         *columns[1:],
     ]
-    counts = list(map(int, sys.argv[1:])) or [64, 1024, 16_384]
+    counts = list(map(int, sys.argv[1:])) or [64, 1024, 4096]
     print_table(header, ((f"{n:,}", *cells(n, "float64"), *cells(n, "float32")) for n in counts))

@@ -24,12 +24,13 @@ def compare(
 
     Args:
         solution: The plan to compare.
-        today: Timings that the signals keep instead.
+        today: Timings that the signals keep instead. By default the problem's `today`, if any.
         time_limit_s: For the whole comparison, which is left out with a warning if it runs out.
             By default it is that of the solution's solver.
     """
+    today = today or solution.problem.today
     if solution.problem.routes == "given":
-        problem = replace(solution.problem, today=today or solution.problem.today)
+        problem = replace(solution.problem, today=today)
         if not problem.knows_today:
             raise InputError(
                 "With fixed routes, comparing needs today's timings: baseline.timings."

@@ -23,10 +23,15 @@ def stress_test(
     samples: int = 1,
     seed: int = 0,
 ) -> list[Row]:
-    """A fixed plan under other demands: `samples` rows for each of the `scales`.
+    """A fixed plan under other demands: its hours, highest saturation and feasibility in each.
 
-    Each pair's demand is also multiplied by its own lognormal factor, of mean 1 and coefficient of
-    variation `spread`. All scales use the same draws.
+    Args:
+        problem: The network, its usual demand, and the costs.
+        plan: The timings, and perhaps the routes.
+        scales: Factors on all of the demand. They share their random draws.
+        spread: The coefficient of variation of a further lognormal factor, of mean 1, on each pair.
+        samples: The rows for each scale.
+        seed: Of the draws.
     """
     if spread < 0 or samples < 1:
         raise InputError("spread must be zero or more, and samples 1 or more.")
@@ -51,7 +56,14 @@ def summarise(
     value: str = "total_travel_time_h",
     confidence: float = 0.95,
 ) -> list[Row]:
-    """For each combination of the `by` columns, the mean of `value` and its Student t interval."""
+    """The count, mean, spread and Student t interval (`low`, `high`) of a column.
+
+    Args:
+        rows: As from `sweep` or `stress_test`. Those without the value count as `missing`.
+        by: There is one result for each combination of these columns.
+        value: The column to summarise.
+        confidence: Of the interval, between 0 and 1.
+    """
     from scipy.special import stdtrit
 
     groups: dict[str, list[Row]] = {}

@@ -145,6 +145,6 @@ def compared(config: Config, solution: Solution) -> Solution:
         return solution
     if wanted or problem.today or problem.automated_share < 1:
         return compare(
-            solution, problem.today, limit_s and limit_s - solution.run["elapsed_s"]["solve"]
+            solution, time_limit_s=limit_s and limit_s - solution.run["elapsed_s"]["solve"]
         )
     return before_and_after(solution) if problem.knows_today else solution

@@ -48,9 +48,15 @@ def sweep(
     scheduler: str | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Row]:
-    """A row for each combination of `values`, or of the config's own `sweep` section.
+    """Train every combination of some values, and give a row for each.
 
-    With `out`, each case is saved there, and cases that are there already are not run again.
+    Args:
+        config: What the cases have in common.
+        values: By dotted key. The default is the config's own `sweep` section.
+        out: A folder that keeps each case. Cases that are there already are not run again.
+        workers: The number of local processes.
+        scheduler: The address of a Dask cluster, in place of those.
+        progress: Called with the cases that are done, and their total.
     """
     grid = {key: list(own) for key, own in (config.sweep if values is None else values).items()}
     combinations = _combinations(grid)

@@ -14,7 +14,12 @@ from diffsignal.solution import Solution
 
 
 def save_geojson(solution: Solution, path: str | Path) -> None:
-    """A line for each link and a point for each junction, in WGS84 if the projection is known."""
+    """Write a line for each link and a point for each junction, with their figures.
+
+    Args:
+        solution: Its network needs coordinates. They become WGS84 if their projection is known.
+        path: Of the file.
+    """
     network, path = solution.problem.network, Path(path)
     if np.isnan(network.nodes.xy).all():
         raise InputError("GeoJSON needs node coordinates, and this network has none.")

@@ -22,7 +22,12 @@ _ROUNDING_S = 0.051
 
 
 def load_plan(path: str | Path, problem: Problem) -> Plan:
-    """The plan in a folder with timings.csv and perhaps routes.csv, or in a timings file."""
+    """A plan from its tables, which may have been edited.
+
+    Args:
+        path: A folder with timings.csv and perhaps routes.csv, or a timings file.
+        problem: Whose junctions, links and zones the tables name.
+    """
     plan = load_timings(path, problem)
     routed = Path(path).is_dir() and not problem.network.counted
     routes = find_file(Path(path), "routes.csv") if routed else None

@@ -21,7 +21,13 @@ def figures(solution: Solution) -> "dict[str, Figure]":
 
 
 def save_report(solution: Solution | Periods, path: str | Path, title: str = "Signal plan") -> None:
-    """Write one HTML file that needs no network connection."""
+    """Write one HTML file that needs no network connection.
+
+    Args:
+        solution: The plan to describe, or one for each period.
+        path: Of the file.
+        title: The page's heading.
+    """
     import_extra("matplotlib", "report")
     from diffsignal.report.page import render
 

@@ -60,14 +60,13 @@ def lay_out(network: Network, roads: Roads, flow: np.ndarray, folder: Path) -> L
         ends = {"from": f"e{link}", "to": f"e{to_link}"}
         if not (own := turn_lanes.get(turn)):
             return [ends]
-        # Into the lanes that carry on through the next signal, or else those of the turn's side.
+        # Of the lanes that carry on through the next signal, those on the turn's own side.
         ahead = min(
             exits.get(to_link, ()), key=lambda after: abs(angle[to_link, after]), default=-1
         )
-        spare = max(width[to_link] - len(own), 0)
-        first = min(
-            turn_lanes.get((to_link, ahead), [spare * (angle[turn] > STRAIGHT_ON)])[0], spare
-        )
+        onward = turn_lanes.get((to_link, ahead), range(width[to_link]))
+        nearest = max(onward) + 1 - len(own) if angle[turn] > STRAIGHT_ON else min(onward)
+        first = max(min(nearest, width[to_link] - len(own)), 0)
         targets = np.minimum(first + np.arange(len(own)), width[to_link] - 1)
         return [
             ends | {"fromLane": str(a), "toLane": str(b)} for a, b in zip(own, targets, strict=True)

@@ -46,6 +46,15 @@ def test_phases_follow_next(net, tmp_path):
     assert first.groups == second.groups and [phase.id for phase in second.phases] == ["0", "1"]
 
 
+def test_changing_one_limit_leaves_the_others_to_suit_the_programs(net, tmp_path):
+    network = ds.load_network(
+        scenario(tmp_path, net, '<flow id="a" number="99" from="NC" to="CS"/>')
+    )
+    changed = ds.Problem(network, ds.SignalLimits().replace(min_green_s=6)).signals
+    assert changed == ds.Problem(network, ds.SignalLimits(min_green_s=6)).signals
+    assert changed.max_saturation is None
+
+
 def test_clearances_stay_and_a_walk_leaves_time_to_cross(tmp_path):
     options = {"crossings.guess": True, "tls.crossing-clearance.time": 6}
     net = build(tmp_path, 'numLanes="5" sidewalkWidth="2"', **options)

@@ -163,7 +163,8 @@ def test_free_routes_are_refined_too(tmp_path):
         '<route id="main" edges="GA AC CE EF"/>' + flows,
         options='<end value="900"/>',
     )
-    problem = ds.Problem(ds.load_network(path))
+    # A saved config spells out the default charge on diversion, which must still not apply.
+    problem = ds.Problem(ds.load_network(path), cost=ds.CostWeights(**dict(ds.CostWeights())))
     solution = ds.refine(problem, problem.current_plan(), runs=32)
     assert solution.refinement.outcome == "improved" and solution.refinement.measure == "trip time"
     assert solution.measures.flow[problem.network.links.ids.index("AB")] > 50

@@ -79,6 +79,8 @@ def test_control_never_hurts_and_existing_timings_can_be_the_baseline():
     assert ds.compare(solutions[1], today).comparison.baseline_h == pytest.approx(
         costed.total_travel_time_h, rel=1e-5
     )
+    knowing = replace(solutions[1], problem=replace(solutions[1].problem, today=today))
+    assert ds.compare(knowing).comparison == ds.compare(solutions[1], today).comparison
     # Under other demand the fleet keeps its shares, and the drivers settle again.
     busier = ds.evaluate(replace(toy(1500), automated_share=0.5), solutions[1].plan)
     assert busier.human_gap < 1e-5 and busier.flows.automated.sum() == pytest.approx(750)

@@ -9,7 +9,7 @@ import numpy as np
 from diffsignal.network.flows import RouteFlows
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
-from diffsignal.settings import TIMINGS
+from diffsignal.settings import TIMINGS, CostWeights
 from diffsignal.simulation.refinement.evidence import Evidence
 from diffsignal.simulation.refinement.points import grouping_of
 from diffsignal.simulation.refinement.proposals import Proposer
@@ -115,7 +115,8 @@ class Candidates:
         if not self._evidence.reroutes or "routes" in self._solver.freeze:
             return plan
         problem = self._evidence.fitted_problem().unlimited()
-        if "diversion_weight" not in problem.cost.model_fields_set:
+        # By value, since a saved config holds every key.
+        if problem.cost.diversion_weight == CostWeights().diversion_weight:
             problem = replace(problem, cost=problem.cost.replace(diversion_weight=0))
         quick = Solver(
             starts=1, freeze=TIMINGS, initial_plans=(plan,), tolerance=1e-3, max_steps=96

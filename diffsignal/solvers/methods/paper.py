@@ -20,7 +20,11 @@ _SHORTEST_STEP = 1e-12
 
 @dataclass(frozen=True)
 class FiniteDifferences:
-    """A `Solver.gradient` of forward differences: one more evaluation for each variable."""
+    """A `Solver.gradient` of forward differences: one more evaluation for each variable.
+
+    Args:
+        step: What is added to each route share, green ratio and frequency (1/s) in turn.
+    """
 
     step: float = 1e-7
 
