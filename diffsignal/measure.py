@@ -94,6 +94,14 @@ def measure_plan(problem: Problem, plan: Plan) -> Measures:
     return measure(problem, plan.flows.on_arcs(problem.network.n_arcs), plan)
 
 
+def route_gap(problem: Problem, measures: Measures) -> float:
+    """The part of its marginal cost that all traffic would save on the cheapest routes."""
+    marginal = np.maximum(measures.marginal_cost_s, 0)
+    cheapest = problem.cheapest_routes(marginal)
+    least = problem.network.demand.volume[cheapest.pair] @ cheapest.costs(marginal)
+    return max(float(1 - least / np.maximum(measures.flow @ marginal, 1e-30)), 0.0)
+
+
 def operator_costs(problem: Problem, plan: Plan, flow: Floats, own_flow: Floats) -> Floats:
     """For each row of an operator's own flows, what one more vehicle on each arc costs it."""
     with jax.enable_x64(True):

@@ -33,9 +33,15 @@ def problem_of(config: Config) -> Problem:
             "config.yaml in there as --config."
         )
     if config.python_only:
+        instead = {
+            "one fleet is routed in their place"
+            if own == "operators"
+            else "the formulas under `cost` are used"
+            for own in config.python_only
+        }
         warn(
             f"This config is of a run with its own {' and '.join(config.python_only)}, which it "
-            "cannot hold. The formulas under `cost` are used instead."
+            f"cannot hold. So {', and '.join(sorted(instead))}."
         )
     problem = problem_from(config, load_network(**dict(config.network)))
     path = config.baseline.timings

@@ -48,6 +48,18 @@ class JunctionRange(NamedTuple):
         """The cycle that these greens make."""
         return _lost_s(self.rings, green_s, self.lost_s) + green_s.sum()
 
+    def faults(self, green_s: Floats, cycle_s: float, margin_s: float) -> list[str]:
+        """In words, the limits that these timings break by more than the margin."""
+        least_s = np.maximum(self.min_green_s, self.min_share * (cycle_s - self.lost_s))
+        in_range = self.shortest_s - margin_s <= cycle_s <= self.longest_s + margin_s
+        spare_s = cycle_s - self.cycle_s(green_s)
+        found = {
+            f"a cycle outside {self.shortest_s:g} to {self.longest_s:g} s": not in_range,
+            "a green under its minimum or lock": np.any(green_s < least_s - margin_s),
+            f"{spare_s:.1f} s that no phase uses": spare_s > margin_s * len(green_s),
+        }
+        return [fault for fault, present in found.items() if present]
+
 
 def _lost_s(rings: RingLayout | None, green_s: Floats, plain_s: float) -> float:
     return plain_s if rings is None else float(rings.barriers_s(green_s).sum() - green_s.sum())

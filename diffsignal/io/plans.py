@@ -8,7 +8,7 @@ import numpy as np
 from diffsignal.arrays import Floats, Ints, lookup, offsets_of, sum_by
 from diffsignal.assembly.limits import check_rings
 from diffsignal.errors import InputError, some, warn, warnings_by_kind
-from diffsignal.io.ids import EscapedIndex, canonical
+from diffsignal.io.ids import EscapedIndex, canonical, unescape
 from diffsignal.io.tables import Table, find_file, read_table
 from diffsignal.network.flows import RouteFlows
 from diffsignal.network.junctions import Junction
@@ -78,18 +78,10 @@ def _read_timings(path: Path, problem: Problem) -> Plan:
                 f"which is more than its cycle of {cycle:g} s. Correct them, or "
                 "signals.lost_time_s."
             )
-        least = np.maximum(allowed.min_green_s, allowed.min_share * (cycle - allowed.lost_s))
-        in_range = allowed.shortest_s - _ROUNDING_S <= cycle <= allowed.longest_s + _ROUNDING_S
-        faults = {
-            f"a cycle outside {allowed.shortest_s:g} to {allowed.longest_s:g} s": not in_range,
-            "a green under its minimum or lock": np.any(own < least - _ROUNDING_S),
-            f"{spare:.1f} s that no phase uses": spare > _ROUNDING_S * len(own),
-            "another cycle than the first": problem.signals.common_cycle
-            and cycle != [*cycle_s, cycle][0],
-        }
-        outside += [
-            f"junction {junction.id} has {fault}" for fault, found in faults.items() if found
-        ]
+        faults = allowed.faults(own, cycle, _ROUNDING_S)
+        if problem.signals.common_cycle and cycle_s and cycle != cycle_s[0]:
+            faults.append("another cycle than the first")
+        outside += [f"junction {junction.id} has {fault}" for fault in faults]
         cycle_s.append(cycle)
         green_s.extend(own)
         phase_rows += rows[np.argsort(position)].tolist()
@@ -160,10 +152,10 @@ def _operated(table: Table, problem: Problem, flow: Floats) -> Floats | None:
         return None
     owner = EscapedIndex(list(problem.operators or ())).find(table.text("operator"))
     if len(unknown := np.flatnonzero(named & (owner < 0))):
+        name = unescape(table.text("operator")[unknown[0]])
         warn(
-            f"{table.where(unknown[0])}: fleet.operators has no "
-            f"{table.text('operator')[unknown[0]]!r}, "
-            "so the routes' operators are not used."
+            f"{table.where(unknown[0])}: fleet.operators has no {name!r}, so the routes' "
+            "operators are not used."
         )
         return None
     return flow * (owner == np.arange(len(problem.operators or ()))[:, None])

@@ -34,6 +34,10 @@ def problem_from(config: Config, network: Network, **others: Any) -> Problem:
 
 def _shares_in(path: Path, config: Config, network: Network) -> Floats:
     """An operator's demand file, as its share of each pair's automated vehicles."""
+    if not path.exists():
+        raise InputError(
+            f"fleet.operators: there is no {path}. Give a demand file, or a share such as 0.5."
+        )
     trips, zones, demand = read_trips(path), IdIndex(network.zones.ids), network.demand
     origin, destination, size = (
         zones.find(trips.origin),
@@ -45,12 +49,11 @@ def _shares_in(path: Path, config: Config, network: Network) -> Floats:
         origin * size + destination,
     )
     rows = np.flatnonzero((trips.volume > 0) & ((origin != destination) | (origin < 0)))
+    for row in rows[np.minimum(origin, destination)[rows] < 0][:1]:
+        name = (trips.origin if origin[row] < 0 else trips.destination)[row]
+        raise InputError(f"{trips.where(row)}: the network has no zone {name!r}.")
     volume = trips.volume * config.network.demand_scale
-    fleet = np.where(
-        (pair < 0) | (np.minimum(origin, destination) < 0),
-        0,
-        config.fleet.automated_share * demand.volume[pair],
-    )
+    fleet = np.where(pair < 0, 0, config.fleet.automated_share * demand.volume[pair])
     total = sum_by(pair[rows] + 1, volume[rows], network.n_pairs + 1)[pair + 1]
     for row in rows[total[rows] > fleet[rows] * (1 + 1e-4)][:1]:
         raise InputError(

@@ -58,6 +58,8 @@ def operator_shares(network: Network, operators: Mapping[str, ArrayLike]) -> Flo
     """
     size, shares = network.n_free_pairs, np.zeros((len(operators), network.n_free_pairs))
     for row, (name, given) in zip(shares, operators.items(), strict=True):
+        if not str(name) or str(name) != str(name).strip():
+            raise InputError(f"fleet.operators: {name!r} needs a name, without spaces at its ends.")
         own = as_floats(given, f"The share of operator {name}")
         if own.shape not in ((), (size,), (network.n_pairs,)) or not (
             np.all((own >= 0) & (own <= 1 + 1e-6)) and (own.ndim or own)

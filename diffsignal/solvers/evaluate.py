@@ -5,19 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffsignal.arrays import Floats, sum_by
-from diffsignal.measure import measure_plan
-from diffsignal.network.flows import RouteFlows
+from diffsignal.measure import measure_plan, route_gap
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.settings import TIMINGS
 from diffsignal.solution import Solution
-from diffsignal.solvers.given_plans import checked
+from diffsignal.solvers.given_plans import EQUILIBRIUM_GAP, checked, has_the_problems_classes
 from diffsignal.solvers.rounding import with_standing_offsets
 from diffsignal.solvers.solve import even_if_overloaded, run_record, solve
 from diffsignal.solvers.solver import Solver
-
-_EQUILIBRIUM_GAP = 1e-5
 
 
 def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solution:
@@ -37,42 +33,24 @@ def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solu
         plan = with_standing_offsets(problem, plan)
     if plan.flows is None:
         return _with_routes(problem, plan, solver, TIMINGS)
-    flows, network = plan.flows, problem.network
     measures = measure_plan(problem, plan)
     solution = Solution(
         problem, plan, measures, "step_limit", np.nan, solver, run=run_record(began)
     )
-    in_proportion = _has_the_problems_classes(problem, flows)
+    in_proportion = has_the_problems_classes(problem, plan.flows)
     if problem.has_followers or not in_proportion:
         gaps = (
             [solution.human_gap, *(own.relative_gap for own in solution.operators.values())]
             if in_proportion
             else [1]
         )
-        if max(gaps) > _EQUILIBRIUM_GAP:
+        if max(gaps) > EQUILIBRIUM_GAP:
             return _with_routes(problem, plan, solver, ("routes", *TIMINGS))
         return replace(solution, status="converged", relative_gap=max(gaps))
-    marginal = np.maximum(measures.marginal_cost_s, 0)
-    cheapest = problem.cheapest_routes(marginal)
-    least = network.demand.volume[cheapest.pair] @ cheapest.costs(marginal)
-    gap = max(float(1 - least / np.maximum(measures.flow @ marginal, 1e-30)), 0.0)
+    gap = route_gap(problem, measures)
     return replace(
         solution, status="converged" if gap <= solver.tolerance else "step_limit", relative_gap=gap
     )
-
-
-def _has_the_problems_classes(problem: Problem, flows: RouteFlows) -> bool:
-    network, shares, automated = problem.network, problem.operator_shares, problem.automated_share
-
-    def has(flow: Floats, share: Floats | float) -> bool:
-        own = sum_by(flows.routes.pair, flow, network.n_pairs) / network.demand.volume
-        return np.allclose(own[: network.n_free_pairs], share, atol=1e-6)
-
-    if shares is not None and not (
-        flows.operated is not None and all(map(has, flows.operated, automated * shares))
-    ):
-        return False
-    return automated == 1 or has(flows.human, 1 - automated)
 
 
 def _with_routes(problem: Problem, plan: Plan, solver: Solver, freeze: tuple[str, ...]) -> Solution:

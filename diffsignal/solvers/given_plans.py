@@ -4,12 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffsignal.arrays import sum_by
+from diffsignal.arrays import Floats, sum_by
+from diffsignal.assembly.limits import variables_of
 from diffsignal.errors import InputError, warn
 from diffsignal.network.flows import RouteFlows
 from diffsignal.plan import Plan
 from diffsignal.problem import Problem
 from diffsignal.solvers.actuation import with_actuation
+
+EQUILIBRIUM_GAP = 1e-5
+"""Under this gap, the drivers or operators of a plan count as settled."""
 
 
 def checked(problem: Problem, plan: Plan) -> Plan:
@@ -42,6 +46,36 @@ def checked(problem: Problem, plan: Plan) -> Plan:
     if flows.operated is not None and len(flows.operated) != len(problem.operators or ()):
         flows = replace(flows, operated=None)
     return replace(plan, flows=flows)
+
+
+def has_the_problems_classes(problem: Problem, flows: RouteFlows) -> bool:
+    """Whether drivers and operators each have their share of every pair."""
+    network, shares, automated = problem.network, problem.operator_shares, problem.automated_share
+
+    def has(flow: Floats, share: Floats | float) -> bool:
+        own = sum_by(flows.routes.pair, flow, network.n_pairs) / network.demand.volume
+        return np.allclose(own[: network.n_free_pairs], share, atol=1e-6)
+
+    if shares is not None and not (
+        flows.operated is not None and all(map(has, flows.operated, automated * shares))
+    ):
+        return False
+    return automated == 1 or has(flows.human, 1 - automated)
+
+
+def keeps_the_timing_limits(problem: Problem, plan: Plan) -> bool:
+    """Each junction's own, the shared cycles, and the locked offsets."""
+    junction, limits = problem.network.phase_junction, problem.limits
+    frequency = limits.for_each_junction(variables_of(plan, limits)).frequency
+    locked = problem.coordinated & ~np.isnan(problem.locked_offsets_s)
+    return (
+        np.allclose(frequency * plan.cycle_s, 1, 0, 1e-8)
+        and np.allclose(plan.offsets_s[locked], problem.locked_offsets_s[locked])
+        and not any(
+            own.faults(plan.green_s[junction == j], plan.cycle_s[j], 1e-6)
+            for j, own in enumerate(problem.ranges)
+        )
+    )
 
 
 def on_listed_routes(problem: Problem, plan: Plan) -> Plan:

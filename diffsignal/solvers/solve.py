@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -22,6 +23,7 @@ from diffsignal.records import StartResults
 from diffsignal.settings import TIMINGS
 from diffsignal.solution import Solution
 from diffsignal.solvers.actuation import with_actuation
+from diffsignal.solvers.caps import at_least_as_good, check_freeze, starts_for_a_cap
 from diffsignal.solvers.given_plans import checked, equal_shares, on_listed_routes
 from diffsignal.solvers.grouping import with_groups
 from diffsignal.solvers.interrupts import stopping_after
@@ -30,8 +32,6 @@ from diffsignal.solvers.rounding import rounded, with_standing_offsets, with_who
 from diffsignal.solvers.search.multistart import Progress, Watch, search
 from diffsignal.solvers.search.starts import base_plan, default_count, largest_latency_first
 from diffsignal.solvers.solver import Solver
-
-_CAPPED_STARTS = 3
 
 
 def solve(
@@ -55,6 +55,7 @@ def solve(
     if problem.signals.coordinate == "auto" and problem.coordinated and not solver.knows_offsets:
         warn("The parameterisation has no offsets, so the signals are not coordinated.")
         problem = problem.uncoordinated()
+    check_freeze(problem, solver)
     warn_of_settings(problem)
     with stopping_after(solver.time_limit_s) as stop:
         single = _with_one_operator(problem, solver, Watch(stop))
@@ -84,8 +85,12 @@ def _solve(
     problem: Problem, solver: Solver, watch: Watch, single: Solution | None = None
 ) -> Solution:
     plans = _given_starts(problem, solver)
-    if problem.max_detour is not None and "routes" not in solver.freeze:
-        plans = _starts_for_a_cap(problem, solver, watch)
+    if capped := problem.max_detour is not None and "routes" not in solver.freeze:
+        uncapped = _solve(replace(problem, max_detour=None), solver, watch)
+        if (unchanged := replace(uncapped, problem=problem)).keeps_the_cap:
+            return unchanged
+        given = [own for own in plans[: len(solver.initial_plans)] if own.flows]
+        plans = starts_for_a_cap(uncapped, solver, partial(_solve, watch=Watch(watch.stop))) + given
         solver = solver.replace(starts=len(plans), restarts=0)
     held = plans[0] if plans else base_plan(problem)
     if "routes" in solver.freeze and held.flows is None:
@@ -120,6 +125,8 @@ def _solve(
         and problem.routes == "generated"
     )
     solution = best_of(search(reduction.problem, reduced, watch, reassigned if varied else None))
+    if capped:
+        solution = at_least_as_good(solution, plans, reduction.problem)
     if problem.round_s is None or not problem.network.junctions:
         return solution
     plan, free_offsets = solution.plan, "offsets" not in solver.freeze
@@ -185,13 +192,6 @@ def even_if_overloaded(run: Callable[[Problem], Solution], problem: Problem) -> 
         return run(problem)
     except InfeasibleError:
         return replace(run(problem.unlimited()), problem=problem)
-
-
-def _starts_for_a_cap(problem: Problem, solver: Solver, watch: Watch) -> list[Plan]:
-    """The best optima without the cap. Far from one, the cap's charge allows only short steps."""
-    found = _solve(replace(problem, max_detour=None), solver, watch)
-    assert found.starts is not None
-    return [found.plan, *found.starts.distinct_plans(1e-4, _CAPPED_STARTS)[1:]]
 
 
 def _from_the_system_optimum(problem: Problem, solver: Solver, watch: Watch) -> list[Plan]:

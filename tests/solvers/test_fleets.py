@@ -67,6 +67,31 @@ def test_a_cap_on_two_roads_has_its_closed_form():
     assert 200 / 1.1 <= 100 + solution.measures.flow[0] < 200 / 1.096
 
 
+def test_a_tight_cap_is_no_worse_than_drivers_or_a_given_plan():
+    busy, few = ds.Problem(ds.load_network("small").scaled(2)), ds.Solver(starts=8)
+    drivers_h = ds.solve(replace(busy, automated_share=0), few).total_travel_time_h
+    tight = ds.solve(replace(busy, max_detour=0.001), few)
+    assert tight.feasible and not tight.flows.human.any()
+    assert tight.total_travel_time_h <= drivers_h * (1 + 1e-5)
+
+    hurried = few.replace(max_steps=1, initial_plans=[tight.plan])
+    again = ds.solve(tight.problem, hurried)
+    assert again.feasible and again.total_travel_time_h <= tight.total_travel_time_h * (1 + 1e-6)
+    # A given plan that breaks the limits on timings is only a start.
+    longer = replace(tight.problem, signals=ds.SignalLimits(cycle_s=(100, 120)))
+    assert tight.plan.cycle_s.min() < 100 <= ds.solve(longer, hurried).plan.cycle_s.min()
+
+
+def test_a_cap_that_does_not_bind_changes_nothing():
+    free, capped = (ds.solve(two_roads(max_detour=own), FEW) for own in (None, 10))
+    assert capped.converged and capped.total_travel_time_h == free.total_travel_time_h
+
+
+def test_a_cap_cannot_be_kept_by_timings_alone():
+    with pytest.raises(ds.InputError, match="cannot hold the routes"):
+        ds.solve(two_roads(max_detour=0.1), FEW.replace(freeze=["routes"]))
+
+
 def test_n_equal_operators_on_two_roads_have_the_cournot_flow():
     """Each sees 100 + x + x / n on the first road."""
     for n in (1, 2, 50):
@@ -127,7 +152,11 @@ def test_operators_by_territory_are_in_equilibrium(cli):
     )
     Path("north.csv").write_text("origin,destination,trips\n" + north[0].replace("\n", "e3\n"))
     assert "row 2: the operator has" in cli("train", *keys)[2]
+    Path("north.csv").write_text("origin,destination,trips\n1,99,300\n")
+    assert "row 2: the network has no zone '99'" in cli("train", *keys)[2]
     loaded = ds.load(run)
+    ds.save(loaded, "copy")
+    assert "one fleet is routed" in cli("train", "--config", "copy/config.yaml")[2]
     assert (
         loaded.operators["north"].relative_gap < 1e-5
         and loaded.starts.plan(1).flows.operated.shape[0] == 2
@@ -143,6 +172,7 @@ def test_operators_by_territory_are_in_equilibrium(cli):
         ({"operators": {"a": 0.5, "b": 0.3}}, "add up to 0.8"),
         ({"operators": {"a": np.array([0.4])}}, "nobody has all"),
         ({"operators": {"a": -1, "b": 2}}, "a needs a share"),
+        ({"operators": {"a ": 1}}, "without spaces"),
         ({"operators": {"a": 1}, "automated_share": 0}, "above 0"),
     ],
 )
