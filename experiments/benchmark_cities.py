@@ -10,8 +10,8 @@ from pathlib import Path
 
 from harness import city, command, print_machine, print_table
 
-# The least hours on record for these signal tables. They are not proven optima.
-BEST_KNOWN_H = {
+# Good plans' hours for these signal tables, to show a regression. They are not proven optima.
+REFERENCE_H = {
     "Berlin-Friedrichshain": 714.621,
     "Anaheim": 23_627.91,
     "Chicago-Sketch": 306_968.1,
@@ -20,14 +20,14 @@ BEST_KNOWN_H = {
 
 
 def rows(data):
-    for name, best_known in BEST_KNOWN_H.items():
+    for name, reference in REFERENCE_H.items():
         run = command(*city(data, name))
         hours, gap = run.summary["total_travel_time_h"], run.summary["relative_gap"]
-        figures = f"{hours:,.3f}", f"{best_known:,}", f"{gap:.0e}", f"{run.seconds:.0f}"
+        figures = f"{hours:,.3f}", f"{reference:,}", f"{gap:.0e}", f"{run.seconds:.0f}"
         yield name, run.summary["starts"], *figures, f"{run.peak_gib:.1f}"
 
 
 if __name__ == "__main__":
     print_machine()
-    header = ["City", "Starts", "Hours", "Best known", "Gap", "Seconds", "Peak GiB"]
+    header = ["City", "Starts", "Hours", "Reference", "Gap", "Seconds", "Peak GiB"]
     print_table(header, rows(Path(sys.argv[1]).resolve()))
