@@ -1,6 +1,6 @@
 """Trained plans against each scenario's own programs in SUMO, and what each control contributes.
 
-    python experiments/benchmark_sumo.py DATA [plans] [ablation] [times]
+    python experiments/benchmark_sumo.py DATA [plans] [ablation] [diversion] [times]
 
 DATA holds sumo/cologne1, cologne3, cologne8 and ingolstadt7 from RESCO, and acosta from DLR; and
 utdf/corridor.csv and tempe.csv from utdf2gmns.
@@ -18,6 +18,7 @@ from scenarios import FRESH_SEEDS, mean_change, public, runs_of, spread
 
 import diffsignal as ds
 from diffsignal.app.runs import problem_of
+from diffsignal.measure import measure_plan
 
 
 def plans(scenarios):
@@ -53,6 +54,23 @@ def ablation(problems):
         yield name, *means, *[""] * (5 - len(means))
 
 
+def diversion(scenarios):
+    """Free routes with the default charge on traffic above today's, and with none."""
+    for name, path in scenarios.items():
+        charged = ds.Problem(ds.load_network(path))
+        today = measure_plan(charged, charged.current_plan())
+        free = replace(charged, cost=charged.cost.replace(diversion_weight=0))
+        for problem in charged, free:
+            solution = ds.solve(problem)
+            yield (
+                name,
+                f"{problem.cost.diversion_weight:g}",
+                f"{np.max(solution.measures.flow - today.flow):.0f}",
+                f"{solution.total_travel_time_h:.1f}",
+                spread([run.trip_time_s for run in runs_of(problem, solution.plan)]),
+            )
+
+
 def times(data):
     scratch = Path("runs/benchmark-grid").resolve()
     network = grid(15, pairs=1500, load=20, reach=5)
@@ -77,7 +95,8 @@ def times(data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ds.InputWarning)
-    data, parts = Path(sys.argv[1]).resolve(), sys.argv[2:] or ["plans", "ablation", "times"]
+    data = Path(sys.argv[1]).resolve()
+    parts = sys.argv[2:] or ["plans", "ablation", "diversion", "times"]
     if "plans" in parts:
         header = [
             "Scenario",
@@ -94,6 +113,10 @@ if __name__ == "__main__":
         problems = {name: ds.Problem(ds.load_network(path)) for name, path in paths.items()}
         problems["arterial"] = problem_of(ds.load_config("arterial.yaml"))
         print_table(header, ablation(problems))
+    if "diversion" in parts:
+        header = ["Scenario", "Weight", "Most added to a link, veh/h", "Model, h"]
+        rows = diversion(public(data, ("ingolstadt7", "acosta")))
+        print_table([*header, "Trip time in SUMO, s"], rows)
     if "times" in parts:
         print_machine()
         print_table(["Cold command", "Starts", "Seconds", "Peak GiB"], times(data))
