@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import tempfile
 
 # Tests compile the same few shapes again and again, in this process and in commands that they run.
@@ -31,6 +32,14 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ctrl_c():
+    """Presses Ctrl-C when called, even in a background job, which starts with it ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.fixture

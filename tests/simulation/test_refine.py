@@ -1,9 +1,7 @@
 """Refining in SUMO, on one junction where roads from the west and north cross."""
 
 import json
-import os
 import shutil
-import signal
 import xml.etree.ElementTree as ET
 from dataclasses import replace
 from pathlib import Path
@@ -121,12 +119,14 @@ def test_the_command_refines_resumes_and_leaves_an_ordinary_run(cli, simulations
     assert code == 2 and "row 2: the network has no 'link nowhere" in err
 
 
-def test_a_failure_costs_one_candidate_and_ctrl_c_gives_the_best_so_far(problem, plan, simulations):
+def test_a_failure_costs_one_candidate_and_ctrl_c_gives_the_best_so_far(
+    problem, plan, simulations, ctrl_c
+):
     def trouble(count):
         if count == 3:
             raise OSError("SUMO crashed")
         if count == 12:
-            os.kill(os.getpid(), signal.SIGINT)
+            ctrl_c()
 
     simulations.hooks = [trouble]
     with pytest.warns(ds.InputWarning, match="1 simulations failed"):

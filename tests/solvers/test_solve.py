@@ -1,4 +1,3 @@
-import os
 import signal
 from dataclasses import replace
 
@@ -129,11 +128,11 @@ def test_a_time_limit_returns_the_best_so_far(sioux_falls):
     assert solution.feasible and not solution.converged and solution.status == "time_limit"
 
 
-def test_ctrl_c_returns_the_best_so_far(sioux_falls):
+def test_ctrl_c_returns_the_best_so_far(ctrl_c, sioux_falls):
     solution = ds.solve(
         sioux_falls,
         FEW.replace(tolerance=1e-15),
-        progress=lambda _: os.kill(os.getpid(), signal.SIGINT),
+        progress=lambda _: ctrl_c(),
     )
     assert solution.feasible and not solution.converged and solution.status == "interrupted"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
