@@ -18,6 +18,7 @@ from diffsignal.assembly.limits import (
     timing_limits,
     timing_of,
 )
+from diffsignal.assembly.plans import plan_from_shares
 from diffsignal.assembly.platoons import grouped, named_grouping, platoons_of
 from diffsignal.assembly.programs import own_plan, suited_to_programs
 from diffsignal.assembly.roads import diversion_of, roads_of
@@ -341,23 +342,4 @@ class Problem:
 
         The other phases share the rest equally. The cycle defaults to the middle of its range.
         """
-        junction = self.network.phase_junction
-        size = len(self.ranges)
-        middle = [
-            (max(own.shortest_s, own.cycle_s(own.min_green_s) if own.rings else 0) + own.longest_s)
-            / 2
-            for own in self.ranges
-        ]
-        cycle = np.broadcast_to(np.asarray(middle if cycle_s is None else cycle_s, float), size)
-        first = np.broadcast_to(np.asarray(green_share, float), size)[junction]
-        others = np.bincount(junction, minlength=size)[junction] - 1
-        share = np.where(np.diff(junction, prepend=-1), first, (1 - first) / np.maximum(others, 1))
-        green_s = np.where(others, share, 1.0) * (cycle - np.asarray(self.limits.lost_s))[junction]
-        if self.limits.rings is not None:  # The shares are then of the green above the minimums.
-            limits, weights = (
-                timing_limits(self.network, self.ranges, None),
-                0.0 * self.limits.exists,
-            )
-            weights.T[limits.exists.T] = np.where(others, share, 1.0)
-            green_s = (limits.timing(weights, 1 / cycle).green_ratio * cycle).T[limits.exists.T]
-        return Plan(cycle.copy(), green_s)
+        return plan_from_shares(self.network, self.ranges, self.limits, green_share, cycle_s)
