@@ -18,7 +18,6 @@ from scenarios import FRESH_SEEDS, mean_change, public, runs_of, spread
 
 import diffsignal as ds
 from diffsignal.app.runs import problem_of
-from diffsignal.measure import measure_plan
 
 
 def plans(scenarios):
@@ -58,14 +57,14 @@ def diversion(scenarios):
     """Free routes with the default charge on traffic above today's, and with none."""
     for name, path in scenarios.items():
         charged = ds.Problem(ds.load_network(path))
-        today = measure_plan(charged, charged.current_plan())
+        today = charged.usual_flows.on_arcs(charged.network.n_arcs)
         free = replace(charged, cost=charged.cost.replace(diversion_weight=0))
         for problem in charged, free:
             solution = ds.solve(problem)
             yield (
                 name,
                 f"{problem.cost.diversion_weight:g}",
-                f"{np.max(solution.measures.flow - today.flow):.0f}",
+                f"{np.max(solution.measures.flow - today):.0f}",
                 f"{solution.total_travel_time_h:.1f}",
                 spread([run.trip_time_s for run in runs_of(problem, solution.plan)]),
             )
