@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator
 
 from diffsignal.config.settings import (
     CostWeights,
+    Dynamics,
     NonNegative,
     Number,
     Positive,
@@ -111,6 +112,7 @@ class Config(Settings):
     cost: CostWeights = CostWeights()
     baseline: BaselineSection = BaselineSection()
     fleet: FleetSection = FleetSection()
+    dynamics: Dynamics = Dynamics()
     periods: dict[str, PeriodSection] = Field(default_factory=dict)
     solver: SolverSection = SolverSection()
     bound: BoundSection = BoundSection()

@@ -3,6 +3,7 @@
 import difflib
 import re
 import reprlib
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -10,6 +11,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
     field_validator,
     model_validator,
@@ -49,6 +51,17 @@ def _as_flag_or_ids(value: Any) -> Any:
     if not all(isinstance(name, str | int) and not isinstance(name, bool) for name in ids):
         raise ValueError("give true, false, or junction ids")
     return tuple(map(str, ids))
+
+
+def _as_profile(value: Any) -> Any:
+    if value is None or (isinstance(value, str) and value == "input"):
+        return value
+    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
+        raise ValueError("give input, or a list with the demand's scale in each interval")
+    scales = tuple(TypeAdapter(list[NonNegative]).validate_python(list(value)))
+    if not any(scales):
+        raise ValueError("give at least one scale above 0")
+    return scales
 
 
 Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
@@ -218,6 +231,26 @@ class SearchSettings(Settings):
     """Record every start's objective and gap at every step."""
     precision: Literal["float64", "float32"] = "float64"
     """The floating-point type of the descent. The result is costed in float64 either way."""
+
+
+class Dynamics(Settings):
+    """The time-dependent model, in which queues build, spill back and clear.
+
+    Args:
+        profile: The demand's scale in each interval. "input" takes the times from a SUMO scenario,
+            a count sheet or a demand table. None keeps the static model.
+        interval_s: Routes and timings may change this often.
+        vary: Which of "routes" and "timings" may change. The other is the same all through.
+        jam_density: The vehicles on a km of jammed lane, where the input does not say.
+        step_s: The longest time step. At 3 s or less, signals show their real greens, and
+            otherwise their mean capacity. None chooses from 5 to 30 s.
+    """
+
+    profile: Annotated[Any, BeforeValidator(_as_profile)] = None
+    interval_s: Annotated[Number, Field(ge=10, le=1e6)] = 900
+    vary: tuple[Literal["routes", "timings"], ...] = ("routes", "timings")
+    jam_density: Positive = 130
+    step_s: Positive | None = None
 
 
 class CostWeights(Settings):

@@ -45,6 +45,32 @@ class InfeasibleError(Exception):
         )
 
 
+class GridlockError(InfeasibleError):
+    """Queues block one another, so that the network never empties.
+
+    Args:
+        links: The ids of the locked links, beginning with the first to lock.
+        time_s: When that was.
+        vehicles: How many never arrive.
+    """
+
+    def __init__(self, links: tuple[str, ...], time_s: float, vehicles: float) -> None:
+        super().__init__(float("nan"), links)
+        self.args = links, time_s, vehicles
+        self.links, self.time_s, self.vehicles = links, time_s, vehicles
+
+    @property
+    def where(self) -> str:
+        """The time and the links, in words."""
+        return f"gridlock from {self.time_s:,.0f} s on links {some(self.links, 12)}"
+
+    def __str__(self) -> str:
+        return (
+            f"There is {self.where}, so {self.vehicles:,.0f} vehicles never arrive. Lower the "
+            "demand, or check those links' capacities, lanes and greens, and dynamics.jam_density."
+        )
+
+
 class InputWarning(UserWarning):
     """The input can be used, but may not mean what its author intended."""
 

@@ -35,7 +35,7 @@ class Index(eqx.Module):
     def gather(self, per_target: Array) -> Array:
         if self.target is None:
             return per_target
-        return jnp.asarray(per_target).at[self.target].get(mode=_TRUSTED)
+        return jnp.asarray(per_target).at[self.target].get(mode=_TRUSTED, wrap_negative_indices=False)
 
     def sum(self, per_item: Array) -> Array:
         if self.target is None:
@@ -45,7 +45,7 @@ class Index(eqx.Module):
     def add_to(self, per_target: Array, per_item: Array) -> Array:
         if self.target is None:
             return per_target + per_item
-        return per_target.at[self.target].add(per_item, mode=_TRUSTED)
+        return per_target.at[self.target].add(per_item, mode=_TRUSTED, wrap_negative_indices=False)
 
     def min(self, per_item: Array) -> Array:
         if self.target is None:

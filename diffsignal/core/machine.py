@@ -10,6 +10,12 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def memory_bytes() -> int:
+    import psutil  # Only the time-dependent model needs it, so other commands start sooner.
+
+    return psutil.virtual_memory().total
+
+
 def processor() -> str:
     """The processor's name and instruction sets, which compiled code depends on."""
     try:

@@ -59,7 +59,7 @@ def save_run(solution: Solution, folder: Path, config: Config | None, stage_for:
         sheet = solution.table("timing_sheet")
         fit = [name not in barred for name in sheet["junction_id"]]
         tables["timing_sheet"] = {key: [*compress(cells, fit)] for key, cells in sheet.items()}
-    for danger in dangers(solution):
+    for danger in dangers(problem, solution.safety_faults, solution.flows):
         warn(danger)
     is_safe = not any(fault.is_new for fault in solution.safety_faults)
     if solution.refinement:

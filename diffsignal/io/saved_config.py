@@ -29,7 +29,7 @@ def problem_from(config: Config, network: Network, **others: Any) -> Problem:
         }
     settings = config.signals, config.routes.method, config.cost, fleet.automated_share
     others |= {"max_detour": fleet.max_detour, "headway_ratio": fleet.headway_ratio}
-    return Problem(network, *settings, **others)
+    return Problem(network, *settings, **others, dynamics=config.dynamics)
 
 
 def _shares_in(path: Path, config: Config, network: Network) -> Floats:
@@ -85,7 +85,9 @@ def config_to_save(solution: Solution, config: Config | None) -> Config:
     if problem.variables:
         python_only.append("variables")
     cost = problem.cost.replace(**changes)
-    return config.replace(signals=problem.signals, cost=cost, python_only=python_only)
+    return config.replace(
+        signals=problem.signals, cost=cost, dynamics=problem.dynamics, python_only=python_only
+    )
 
 
 @dataclass(frozen=True)

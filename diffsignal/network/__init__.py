@@ -5,14 +5,14 @@ from diffsignal.network.demand import Demand, Zones
 from diffsignal.network.flows import RouteFlows
 from diffsignal.network.junctions import Junction, LaneGroup, Phase, Stream
 from diffsignal.network.network import Network, Source
-from diffsignal.network.plan import Plan
+from diffsignal.network.plan import DynamicPlan, Plan
 from diffsignal.network.roads import Links, Nodes, Turns
 from diffsignal.network.routeset import RouteSet
 from diffsignal.network.signal_program import SignalProgram
 from diffsignal.network.streets import Grouping, Streets
 
 __all__ = [
-    "Calibration", "Demand", "Grouping", "Junction", "LaneGroup", "Links", "Network", "Nodes",
+    "Calibration", "Demand", "DynamicPlan", "Grouping", "Junction", "LaneGroup", "Links", "Network", "Nodes",
     "Phase", "Plan", "RouteFlows", "RouteSet", "SignalProgram", "Source", "Stream", "Streets",
     "Turns", "Zones",
 ]  # fmt: skip

@@ -166,6 +166,13 @@ class Junction:
     """Whether the input measures other controllers' offsets from this one."""
     uncounted: bool = False
     """Whether it has no traffic counts, so that there is nothing to retime it for."""
+    switches: tuple[tuple[float, tuple[float, ...]], ...] = ()
+    """If today's timings change by time of day: each time after the demand begins, and the greens."""
+
+    def greens_at(self, time_s: float) -> Floats:
+        """Today's greens, this long after the demand begins."""
+        begun = [green_s for start_s, green_s in self.switches if start_s <= time_s]
+        return np.array(begun[-1]) if begun else self.program.today_green_s
 
     @property
     def streams(self) -> list[Stream]:

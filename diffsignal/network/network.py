@@ -13,6 +13,7 @@ from diffsignal.core.arrays import Floats, Ints, as_floats, lookup, no_indices
 from diffsignal.core.errors import InputError
 from diffsignal.network.calibration import Calibration
 from diffsignal.network.demand import Demand, Zones
+from diffsignal.network.departures import Departures
 from diffsignal.network.flows import RouteFlows
 from diffsignal.network.junctions import Junction, LaneGroup
 from diffsignal.network.roads import Links, Nodes, Turns
@@ -77,6 +78,8 @@ class Network:
     """Whether it is right turns that cross oncoming traffic."""
     left_out: tuple[str, ...] = ()
     """The signals that could not be modelled. They keep their timings, and delay nobody."""
+    departures: Departures | None = None
+    """How the demand changes through time, if the input says."""
 
     @property
     def n_links(self) -> int:

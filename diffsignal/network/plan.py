@@ -1,6 +1,6 @@
 """A plan: signal timings, and optionally the routes to go with them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -38,3 +38,22 @@ class Plan:
     def offsets_s(self) -> Floats:
         """`offset_s`, with an entry for each junction in any case."""
         return np.full(np.shape(self.cycle_s), np.nan) if self.offset_s is None else self.offset_s
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicPlan:
+    """Timings and routes that change through time.
+
+    Args:
+        intervals: A plan for each interval. Its flows are the veh/h that depart in it. The last
+            one's timings run until the network is empty.
+        interval_s: The length of each.
+    """
+
+    intervals: Sequence[Plan]
+    interval_s: float
+
+    @property
+    def start_s(self) -> Floats:
+        """When each interval begins."""
+        return self.interval_s * np.arange(len(self.intervals), dtype=float)

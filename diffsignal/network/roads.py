@@ -52,6 +52,8 @@ class Links:
     """The streets' names, if the input has them."""
     lanes: Floats | None = None
     """The number of lanes, if the input has it."""
+    storage: Floats | None = None
+    """The vehicles on a jammed link, if the input gives their lengths."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,16 +18,7 @@ from diffsignal.signals.offsets import with_standing_offsets
 
 
 def evaluate(problem: Problem, plan: Plan, solver: Solver | None = None) -> Solution:
-    """What a plan costs. Its route shares carry over to the problem's demand.
-
-    A plan without routes gets the best ones for its timings, and drivers or operators who are not
-    in equilibrium settle first. An overloaded plan is not an error: it has `feasible` false.
-
-    Args:
-        problem: The network, demand and costs.
-        plan: The timings, and perhaps the routes.
-        solver: For solving the routes, where that is needed.
-    """
+    """The static model's part of `entry_points.evaluate`."""
     began, solver = time.perf_counter(), solver or Solver()
     plan = checked(problem, plan)
     if problem.coordinated and any(program.has_rings for program in problem.ranges):

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffsignal.core.arrays import Floats, as_floats, sum_by
 from diffsignal.core.errors import InputError, some, warn
-from diffsignal.network import Plan, RouteFlows
+from diffsignal.network import DynamicPlan, Plan, RouteFlows
 from diffsignal.planning.joint import JointProblem
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.solver import Solver
@@ -16,7 +16,7 @@ from diffsignal.signals.actuation import with_actuation
 def given_starts(joint: JointProblem, solver: Solver) -> list[Plan]:
     """The user's plans, and then today's, if it is known and there is a start to spare."""
 
-    def fitted(problem: Problem, plan: Plan) -> Plan:
+    def fitted(problem: Problem, plan: Plan | DynamicPlan) -> Plan:
         plan = checked(problem, plan)
         return _on_listed_routes(problem, plan) if problem.routes in ("efficient", "all") else plan
 
@@ -34,8 +34,10 @@ def todays_start(joint: JointProblem) -> Plan | None:
     return joint.join([checked(problem, problem.current_plan()) for problem in joint.problems])
 
 
-def checked(problem: Problem, plan: Plan) -> Plan:
+def checked(problem: Problem, plan: Plan | DynamicPlan) -> Plan:
     """The plan, with its flows scaled to the problem's demand."""
+    if isinstance(plan, DynamicPlan):
+        raise InputError("The plan changes through time, so it needs dynamics.profile.")
     network = problem.network
     cycle_s, green_s = np.asarray(plan.cycle_s, float), np.asarray(plan.green_s, float)
     if cycle_s.shape != (len(network.junctions),) or green_s.shape != network.phase_junction.shape:

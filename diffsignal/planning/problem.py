@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from diffsignal.config.settings import CostWeights, RouteMethod, SignalLimits
+from diffsignal.config.settings import CostWeights, Dynamics, RouteMethod, SignalLimits
 from diffsignal.core.arrays import Floats, argmin_by
 from diffsignal.core.errors import InputError
 from diffsignal.core.user_functions import wrapped
@@ -72,6 +72,7 @@ class Problem:
         headway_ratio: An automated vehicle's headway over a human driver's. Capacities and
             saturation flows are divided by the mean headway of the traffic that uses them.
         variables: More to optimise, such as tolls, by name.
+        dynamics: With a `profile`, demand changes through time and queues carry over.
     """
 
     network: Network
@@ -87,6 +88,7 @@ class Problem:
     today: Plan | None = field(default=None, repr=False, kw_only=True)
     headway_ratio: float = field(default=1.0, kw_only=True)
     variables: Mapping[str, Variable] = field(default_factory=dict, kw_only=True)
+    dynamics: Dynamics = field(default_factory=Dynamics, kw_only=True)
 
     def __post_init__(self) -> None:
         network, share = self.network, self.automated_share
@@ -112,6 +114,11 @@ class Problem:
     def knows_today(self) -> bool:
         """Whether there is a `current_plan`."""
         return bool(self.today or self.network.source)
+
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether the time-dependent model is on."""
+        return self.dynamics.profile is not None
 
     def current_plan(self) -> Plan:
         """Today's timings, and the network's own routes if it has any."""

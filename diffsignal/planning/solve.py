@@ -42,17 +42,7 @@ def solve(
     *,
     progress: Callable[[Progress], None] = lambda _: None,
 ) -> Solution:
-    """The best plan of a multi-start search. Check its `feasible` and `status`.
-
-    Args:
-        problem: What to optimise.
-        solver: How to search. At its time limit, or on Ctrl-C, the best plan so far is returned.
-        progress: Called after each round of steps.
-
-    Raises:
-        InfeasibleError: The demand provably cannot fit under the saturation limit.
-        InputError: A user's cost was NaN, infinite or negative.
-    """
+    """The static model's part of `entry_points.solve`."""
     return solve_jointly(JointProblem.of(problem), solver or Solver(), progress)[0]
 
 

@@ -7,7 +7,7 @@ from pydantic import InstanceOf
 from diffsignal.config.settings import SearchSettings, check_optimizer
 from diffsignal.models.static.model import Softmax
 from diffsignal.models.static.projection import Projection
-from diffsignal.network import Plan
+from diffsignal.network import DynamicPlan, Plan
 from diffsignal.optim import Newton
 from diffsignal.optim.method import Method, Optimiser
 from diffsignal.optim.projected_gradient import FiniteDifferences, projected_gradient
@@ -26,7 +26,7 @@ class Solver(SearchSettings):
     """Gives a function's gradient at some controls. None differentiates exactly."""
     anticipate: bool = True
     """False steps as if human drivers kept their routes, though they then respond."""
-    initial_plans: tuple[InstanceOf[Plan], ...] = ()
+    initial_plans: tuple[InstanceOf[Plan] | InstanceOf[DynamicPlan], ...] = ()
     """The first starts. `freeze` keeps the first plan's values, or else the base start's."""
 
     @property

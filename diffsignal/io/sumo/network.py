@@ -14,11 +14,11 @@ from diffsignal.core.arrays import Floats
 from diffsignal.core.errors import InputError, some, warn
 from diffsignal.core.rows import group_by
 from diffsignal.io.sumo.crossings import read_crosswalks
-from diffsignal.io.sumo.discharge import BLOCKING_S, car_equivalent
+from diffsignal.io.sumo.discharge import BLOCKING_S, car_equivalent, spacing_m
 from diffsignal.io.sumo.lights import GREEN
 from diffsignal.io.sumo.offsets import program_start_s
 from diffsignal.io.sumo.scenario import Connection, Scenario, Turn, is_true, turn_of
-from diffsignal.io.sumo.schedule import departures_by_bin
+from diffsignal.io.sumo.schedule import Period, departures_by_bin
 from diffsignal.io.sumo.signals import Counts, lanes_through, read_junction, running_order
 from diffsignal.io.sumo.types import CARS, Fleet, VehicleType
 from diffsignal.io.sumo.unread import warn_of_unread
@@ -26,12 +26,14 @@ from diffsignal.io.sumo.vehicles import Departure, Vehicles, allows, pinned, rea
 from diffsignal.io.unmodelled import each_controller
 from diffsignal.models.static.delays import gap_acceptance_factor
 from diffsignal.network import Junction
+from diffsignal.network.departures import Departures
 from diffsignal.network.given import RouteKey, on_routes
 from diffsignal.network.network import Network, Source
 from diffsignal.network.roads import Links, Nodes, Turns, check_links
 
 # A platoon's travel time over the free-flow time: drivers dawdle, and the slower ones set the pace.
 _PLATOON_SLOWDOWN = 1.1
+_BIN_S, _MAX_BINS = 300, 288  # The bins in which departures are kept, for dynamics.
 _SLICE_S, _MAX_SLICES = 300, 24  # The time slices over which peaks are measured.
 # Even flow added to each arc: a few vehicles say little about the peaks of others sent their way.
 _PRIOR_VEH_H = 5.0
@@ -80,7 +82,11 @@ def load_sumo(path: Path) -> Network:
     turns = Turns(np.arange(len(nodes.ids)), from_link, to_link, time_s, closed, capacity)
 
     departures = _drivable(scenario, vehicles.departures, impassable, barred)
-    zones, demand, given = on_routes(_route_flows(departures, arc, per_hour), links.ids)
+    by_route = group_by(departures, lambda departure: _route_key(departure, arc))
+    if not by_route:
+        raise InputError("None of the scenario's vehicles has a route that it can drive.")
+    flow = {key: per_hour * sum(one.count for one in by_route[key]) for key in by_route}
+    zones, demand, given = on_routes(flow, links.ids)
     source = Source("sumo", str(scenario.path), 1 / per_hour, trips=float(given.total.sum()))
     nodes, crs = _georeferenced(scenario, nodes)
     network = Network(nodes, links, zones, demand, turns, junctions, crs, source, given)
@@ -91,6 +97,7 @@ def load_sumo(path: Path) -> Network:
         peaks=_peaks(vehicles, arc),
         drives_on_left=is_true(scenario.net_xml.get("lefthand")),
         left_out=left_out,
+        departures=_through_time([by_route[key] for key in sorted(by_route)], vehicles.period),
     )
 
 
@@ -133,6 +140,18 @@ def _peaks(vehicles: Vehicles, arc: Mapping[Any, int]) -> Floats | None:
     return None if np.abs(peaks - 1).max() < 0.02 else peaks
 
 
+def _through_time(by_route: Sequence[Sequence[Departure]], period: Period) -> Departures:
+    """Each route's departures from the start of the period to its last busy time."""
+    length_s = period.edges[np.flatnonzero(period.busy)[-1] + 1] - period.begin
+    bin_s = _BIN_S * np.ceil(length_s / _BIN_S / _MAX_BINS)
+    edges_s = np.append(np.arange(0, length_s - 1e-6, bin_s), length_s)
+    factor = np.zeros((len(edges_s) - 1, len(by_route)))
+    for column, departures in zip(factor.T, by_route, strict=True):
+        counts = departures_by_bin([one.as_span(period) for one in departures], period.begin + edges_s)
+        column[:] = counts / sum(one.count for one in departures)
+    return Departures(edges_s, factor * period.duration_s / np.diff(edges_s)[:, None], period.begin)
+
+
 def _georeferenced(scenario: Scenario, nodes: Nodes) -> tuple[Nodes, str | None]:
     """The nodes and their projection, undoing SUMO's shift of a projected map to the origin."""
     location = scenario.net_xml.find("location")
@@ -172,7 +191,8 @@ def _roads(edges: Sequence[Any], counts: Mapping[str, Fleet]) -> tuple[Nodes, Li
     equivalents = [car_equivalent(counts.get(edge_id, CARS)) for edge_id in ids]
     capacity = _LANE_CAPACITY * np.maximum(lanes, 1) / equivalents
     alpha, beta, toll = (np.full(len(edges), value) for value in (_ALPHA, 4.0, 0.0))
-    links = Links(ids, tail, head, free_time_s, capacity, alpha, beta, length, toll, names)
+    storage = length * np.maximum(lanes, 1) / [spacing_m(counts.get(name, CARS)) for name in ids]
+    links = Links(ids, tail, head, free_time_s, capacity, alpha, beta, length, toll, names, None, storage)
     return Nodes(tuple(node.getID() for node in index), xy, np.zeros(len(index), bool)), links
 
 
@@ -222,16 +242,7 @@ def _gap_capacity(scenario: Scenario, connections: Sequence[Connection], counts:
     return lanes * _FOLLOW_UP_FLOW * gap_acceptance_factor(min(opposing, 3600), BLOCKING_S)
 
 
-def _route_flows(
-    departures: Sequence[Departure], arc: Mapping[Any, int], per_hour: float
-) -> dict[RouteKey, float]:
-    """The veh/h on each route, keyed by whether it is fixed and by its arcs."""
-    flow: dict[RouteKey, float] = defaultdict(float)
-    for departure in departures:
-        edges = departure.edges
-        steps = [edges[0], *(step for turn in pairwise(edges) for step in (turn, turn[1]))]
-        arcs = tuple(arc[step] for step in steps)
-        flow[not departure.reroutable, arcs] += departure.count * per_hour
-    if not flow:
-        raise InputError("None of the scenario's vehicles has a route that it can drive.")
-    return flow
+def _route_key(departure: Departure, arc: Mapping[Any, int]) -> RouteKey:
+    edges = departure.edges
+    steps = [edges[0], *(step for turn in pairwise(edges) for step in (turn, turn[1]))]
+    return not departure.reroutable, tuple(arc[step] for step in steps)

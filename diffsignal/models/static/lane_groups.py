@@ -115,12 +115,7 @@ class Signals(eqx.Module):
     def queues(self, arc_flow: Float[Array, " arc"], timing: Timing) -> Queues:
         """The lane groups under a timing that has a frequency for each junction."""
         frequency = self.group_junction.gather(timing.frequency)
-        ratio = self.green_phase.gather(timing.green_ratio.reshape(-1))
-        if self.green_extra_s is not None and self.green_in_phase is not None:
-            per_green = self.green_stream.gather(self.stream_group.gather(frequency))
-            ratio = ratio * self.green_in_phase + self.green_extra_s * per_green
-        usable = 1.0 if self.overlaps is None else self.overlaps.usable(timing)
-        ratio = ratio * usable
+        ratio, usable = self.green_ratios(timing)
         lanes, cycle_s = self._lanes(arc_flow, ratio), 1 / frequency
 
         effects, progression, unblocked = None, self.progression, 1.0
@@ -154,6 +149,23 @@ class Signals(eqx.Module):
             flow, capacity, delay_s, saturation_flow, green_s, cycle_s, self.period_h, effects
         )
 
+    def green_ratios(self, timing: Timing) -> tuple[Array, Array | float]:
+        """Each green's effective share of its cycle, and the factor for overlaps that is in that."""
+        ratio = self.green_phase.gather(timing.green_ratio.reshape(-1))
+        if self.green_extra_s is not None and self.green_in_phase is not None:
+            per_green = self.on_greens(self.group_junction.gather(timing.frequency))
+            ratio = ratio * self.green_in_phase + self.green_extra_s * per_green
+        usable = 1.0 if self.overlaps is None else self.overlaps.usable(timing)
+        return ratio * usable, usable
+
+    def on_greens(self, per_group: PerGroup) -> Float[Array, " green"]:
+        """The value of each green's lane group."""
+        return self.green_stream.gather(self.stream_group.gather(per_group))
+
+    def stream_capacity(self, arc_flow: Array, ratio: Array) -> Float[Array, " stream"]:
+        """The veh/h of each stream alone, if each green is on for this share of the time."""
+        return self.green_stream.sum(ratio * self._discharge(arc_flow, ratio))
+
     def _lanes(self, arc_flow: Array, ratio: Array) -> LaneFlows:
         """`ratio` is each green's share of its cycle."""
         stream_flow = self._shared(self.stream_arc.gather(arc_flow))
@@ -170,8 +182,7 @@ class Signals(eqx.Module):
 
     def discharging(self, saturation_flow: PerGroup) -> "Signals":
         """With these saturation flows. A group's greens keep their proportions."""
-        factor = self.stream_group.gather(saturation_flow / self.saturation_flow)
-        greens = self.green_saturation_flow * self.green_stream.gather(factor)
+        greens = self.green_saturation_flow * self.on_greens(saturation_flow / self.saturation_flow)
         return replace(self, green_saturation_flow=greens, saturation_flow=saturation_flow)
 
     @property

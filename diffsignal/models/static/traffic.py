@@ -113,11 +113,15 @@ class Traffic(NamedTuple):
     def total_co2_g(self) -> Scalar:
         """Grams from cruising, from stops, and from idling for all time above free flow."""
         roads, is_link = self.roads, jnp.arange(len(self.flow)) < self.roads.n_links
-        stops = self.signals.on_arcs(self.queues.stops)
-        moving_g = emissions.cruising_g(roads.length_m, roads.speed_m_s)
-        moving_g = moving_g + stops * emissions.stopping_g(roads.speed_m_s)
         idling_s = self.total_travel_time - self.total(jnp.where(is_link, roads.free_time_s, 0.0))
-        return self.total(moving_g) + emissions.IDLING_G_S * idling_s
+        return self.moving_co2_g + emissions.IDLING_G_S * idling_s
+
+    @property
+    def moving_co2_g(self) -> Scalar:
+        """The part of `total_co2_g` that is from cruising and from stops."""
+        roads, stops = self.roads, self.signals.on_arcs(self.queues.stops)
+        cruising_g = emissions.cruising_g(roads.length_m, roads.speed_m_s)
+        return self.total(cruising_g + stops * emissions.stopping_g(roads.speed_m_s))
 
     def total(self, per_vehicle: PerArc) -> Scalar:
         """The sum over all vehicles of a value on each arc."""

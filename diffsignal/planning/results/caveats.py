@@ -7,7 +7,9 @@ import numpy as np
 from diffsignal.core.arrays import lookup, sum_by
 from diffsignal.core.errors import some
 from diffsignal.core.rows import group_by
+from diffsignal.network import Network, RouteFlows
 from diffsignal.network.compass import Turn, turn_names
+from diffsignal.planning.problem import Problem
 from diffsignal.planning.results.solution import Solution
 from diffsignal.signals.programs import why_kept
 from diffsignal.signals.safety import NO_CLEARANCE, SafetyFault, safety_list
@@ -17,30 +19,34 @@ _LEAST_FLOW = 1.0  # A turn with fewer veh/h changes no figure.
 
 def caveats(solution: Solution) -> list[str]:
     """A sentence or two for each, with those about safety first."""
-    found = list(dangers(solution))
-    if bare := _without_clearances(solution):
-        has_programs = solution.problem.network.source
-        remedy = "The input gives none" if has_programs else "signals.lost_time_s sets those"
+    found = of_the_plan(solution.problem, solution.safety_faults, solution.flows)
+    return [*found, *_of_the_search(solution), *_of_the_fleet(solution), *_of_the_saving(solution)]
+
+
+def of_the_plan(problem: Problem, faults: list[SafetyFault], flows: RouteFlows) -> list[str]:
+    """The caveats that hold in any traffic model."""
+    found = list(dangers(problem, faults, flows))
+    if bare := _without_clearances(faults):
+        remedy = "The input gives none" if problem.network.source else "signals.lost_time_s sets those"
         found.append(
             f"Not for a street: {len(bare):,} junctions have no yellow or all-red, and so no "
             f"timing sheet. {remedy}."
         )
-    return [*found, *_of_the_signals(solution), *_of_the_fleet(solution), *_of_the_saving(solution)]
+    return [*found, *_of_the_signals(problem.network)]
 
 
-def dangers(solution: Solution) -> Iterator[str]:
+def dangers(problem: Problem, all_faults: list[SafetyFault], flows: RouteFlows) -> Iterator[str]:
     """The faults of safety, and the turns that cross traffic which the model does not see.
 
     A network with no clearances is taken for a study, unless it has counts or real programs.
     """
-    network = solution.problem.network
-    is_street = network.source or network.counted
-    faults = [fault for fault in solution.safety_faults if is_street or fault.text != NO_CLEARANCE]
+    is_street = problem.network.source or problem.network.counted
+    faults = [fault for fault in all_faults if is_street or fault.text != NO_CLEARANCE]
     if new := [fault for fault in faults if fault.is_new]:
         yield f"UNSAFE, so not written for a controller: {_by_junction(new)}."
     if old := [fault for fault in faults if not fault.is_new]:
         yield f"Unsafe today, and no less safe in this plan: {_by_junction(old)}."
-    if unopposed := _unopposed_turns(solution):
+    if unopposed := _unopposed_turns(problem, _without_clearances(all_faults), flows):
         yield (
             f"Turns across oncoming traffic are costed as if nothing opposed them, so their delay "
             f"is too low: {some(unopposed)}. Give them yields_to in the signal table."
@@ -53,13 +59,12 @@ def _by_junction(faults: list[SafetyFault]) -> str:
     return some(listed, 3)
 
 
-def _without_clearances(solution: Solution) -> set[str]:
-    return {fault.junction for fault in solution.safety_faults if fault.text == NO_CLEARANCE}
+def _without_clearances(faults: list[SafetyFault]) -> set[str]:
+    return {fault.junction for fault in faults if fault.text == NO_CLEARANCE}
 
 
-def _unopposed_turns(solution: Solution) -> list[str]:
-    skipped = _without_clearances(solution)
-    network, conflicts = solution.problem.network, solution.problem.conflicts
+def _unopposed_turns(problem: Problem, skipped: set[str], flows: RouteFlows) -> list[str]:
+    network, conflicts = problem.network, problem.conflicts
     junction_of = {
         turn: junction.id
         for junction in network.junctions
@@ -68,7 +73,7 @@ def _unopposed_turns(solution: Solution) -> list[str]:
     }
     if not junction_of:
         return []
-    flow = dict(zip(junction_of, _flow_on(list(junction_of), solution).tolist(), strict=True))
+    flow = dict(zip(junction_of, _flow_on(list(junction_of), network.n_links, flows).tolist(), strict=True))
     names = turn_names(network, np.unique(network.links.head[[link for link, _ in flow]]))
     return [
         f"{names.get(turn) or network.arc_name(turn[0])} at junction {junction_of[turn]}"
@@ -77,19 +82,18 @@ def _unopposed_turns(solution: Solution) -> list[str]:
     ]
 
 
-def _flow_on(turns: list[Turn], solution: Solution) -> np.ndarray:
+def _flow_on(turns: list[Turn], size: int, flows: RouteFlows) -> np.ndarray:
     """veh/h, from the routes, since a turn is an arc only at some nodes."""
-    size, routes = solution.problem.network.n_links, solution.flows.routes
+    routes = flows.routes
     is_link = routes.arcs < size
     link = routes.arcs[is_link].astype(np.int64)
     route = np.repeat(np.arange(len(routes)), routes.lengths)[is_link]
     turn = lookup(np.array(turns) @ (size, 1), link[:-1] * size + link[1:])
     taken = (turn >= 0) & (route[:-1] == route[1:])
-    return sum_by(turn[taken], solution.flows.total[route[1:][taken]], len(turns))
+    return sum_by(turn[taken], flows.total[route[1:][taken]], len(turns))
 
 
-def _of_the_signals(solution: Solution) -> Iterator[str]:
-    network, settings = solution.problem.network, solution.problem.signals
+def _of_the_signals(network: Network) -> Iterator[str]:
     if actuated := [junction.id for junction in network.junctions if junction.actuated]:
         greens = (
             "durations" if network.source and network.source.kind == "sumo" else "maximum greens"
@@ -98,13 +102,17 @@ def _of_the_signals(solution: Solution) -> Iterator[str]:
             f"Actuated signals ({some(actuated)}) are costed as fixed-time, at their {greens}. "
             "Detectors save some of that delay already, so the real saving is smaller."
         )
+    if network.left_out:
+        yield f"No total has the delay at signals that are not modelled: {some(network.left_out)}."
+
+
+def _of_the_search(solution: Solution) -> Iterator[str]:
+    network, settings = solution.problem.network, solution.problem.signals
     retimed_by_hand = {name for name, local in settings.junctions.items() if local.green_s}
     junctions = (junction for junction in network.junctions if junction.id not in retimed_by_hand)
     for reason, kept in group_by(junctions, lambda j: why_kept(j, settings)).items():
         if reason and solution.starts is not None:
             yield f"Today's timings stay at {some(j.id for j in kept)}: {reason}."
-    if network.left_out:
-        yield f"No total has the delay at signals that are not modelled: {some(network.left_out)}."
     if network.peak_hour_factor is not None and np.nanmin(network.peak_hour_factor) < 1:
         held = "" if settings.period_h == 0.25 else f", which is held for {settings.period_h:g} h"
         yield f"Totals are at the rate of the busiest 15 minutes{held}. The whole hour has less."

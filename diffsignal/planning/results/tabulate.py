@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from diffsignal.core.arrays import Bools, Floats, Ints, max_by, sum_by
+from diffsignal.network import Plan, RouteFlows
+from diffsignal.planning.problem import Problem
 from diffsignal.planning.results.costed import CostedPlan
 from diffsignal.planning.results.records import StartResults
 from diffsignal.planning.results.sheets import by_arc
@@ -25,7 +27,11 @@ def level_of_service(control_delay_s: Floats, overloaded: Bools | bool = False) 
 
 
 def timings(solution: CostedPlan) -> Columns:
-    network, plan = solution.problem.network, solution.plan
+    return timings_of(solution.problem, solution.plan)
+
+
+def timings_of(problem: Problem, plan: Plan) -> Columns:
+    network = problem.network
     ranges = {"min_green_s": plan.min_green_s, "max_green_s": plan.max_green_s}
     return {
         "junction_id": [network.junctions[j].id for j in network.phase_junction],
@@ -100,17 +106,24 @@ def movements(solution: CostedPlan) -> Columns:
 
 
 def routes(solution: CostedPlan, spelled: Sequence[str] | None = None) -> Columns:
+    time_s = solution.flows.routes.costs(solution.measures.time_s)
+    return routes_of(solution.problem, solution.flows, time_s, spelled)
+
+
+def routes_of(
+    problem: Problem, flows: RouteFlows, time_s: Floats, spelled: Sequence[str] | None
+) -> Columns:
     """`link_ids` holds a tuple for each route, or with each link `spelled`, those joined by `;`.
 
     Shares are of the pair's whole demand.
     """
-    network, flows = solution.problem.network, solution.flows
+    network = problem.network
     demand, zones = network.demand, np.array(network.zones.ids, object)
     by_class, operators = np.stack([flows.automated, flows.human], 1), ["", ""]
     if flows.operated is not None:
         by_class[flows.operated.any(0), 0] = 0
         by_class = np.hstack([by_class, flows.operated.T])
-        operators += solution.problem.operators or ()
+        operators += problem.operators or ()
     route, kind = np.nonzero(by_class)
     order = np.lexsort((-by_class[route, kind], kind, flows.routes.pair[route]))
     route, kind = route[order], kind[order]
@@ -126,8 +139,8 @@ def routes(solution: CostedPlan, spelled: Sequence[str] | None = None) -> Column
         "class": np.array(["automated", "human"], object)[1 * (kind == 1)].tolist(),
         "link_ids": link_ids,
         "flow": flow,
-        "share": flow / np.bincount(od, demand.volume)[od[taken.pair]],
-        "travel_time_s": taken.costs(solution.measures.time_s),
+        "share": flow / np.bincount(od[taken.pair], flow)[od[taken.pair]],
+        "travel_time_s": time_s[route],
     }
     table |= {"operator": np.array(operators, object)[kind].tolist()} if operators[2:] else {}
     return table | ({"fixed": taken.pair >= network.n_free_pairs} if len(demand.fixed) else {})
@@ -152,7 +165,7 @@ def starts(results: StartResults) -> Columns:
     return {"start": np.arange(len(results))} | columns
 
 
-def history(results: StartResults) -> Columns:
+def history(results: Any) -> Columns:
     start, step, hours, gap = results.history[np.argsort(results.history[:, 0], kind="stable")].T
     numbers = {"start": start.astype(int), "step": step.astype(int)}
     return numbers | {"objective_h": hours, "relative_gap": gap}

@@ -40,7 +40,7 @@ def platoons_of(
     if not network.has_lengths:
         room = np.array([np.inf if g.storage is None else g.storage for g in groups])
     return Platoons(
-        windows=_windows(network, rules.programs, len(rules.limits.exists)),
+        windows=windows_of(network, rules.programs, len(rules.limits.exists)),
         turning=_turning(network, streets, usual),
         feed_stream=Index.of(streets.feed_stream, len(stream_group)),
         feed_group=Index.of(stream_group[streets.feed_stream], len(groups)),
@@ -86,7 +86,8 @@ def grouped(platoons: Platoons, streets: Streets, grouping: Grouping) -> Platoon
     return replace(platoons, linked=linked.astype(float), repeats=grouping.repeats)
 
 
-def _windows(network: Network, programs: Sequence[SignalProgram], n_phases: int) -> Windows:
+def windows_of(network: Network, programs: Sequence[SignalProgram], n_phases: int) -> Windows:
+    """`n_phases` is the height of the rectangle of (phase, junction)."""
     size = len(programs)
     before_s, precedes = np.zeros((n_phases, size)), np.zeros((n_phases, n_phases, size))
     # A green is followed by its clearance, and that by the first phase unless another comes next.

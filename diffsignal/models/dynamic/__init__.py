@@ -1,0 +1,1 @@
+"""The time-dependent traffic model: queues that build, spill back and clear."""

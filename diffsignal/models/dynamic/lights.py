@@ -1,0 +1,72 @@
+"""The two time scales of a signal: its mean capacity, or its real greens.
+
+Each gives `Conditions.lights` from a timing for each step, and says which part of the static
+model's delay the steps cannot show.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from diffsignal.core.numerics import Array
+from diffsignal.models.static.lane_groups import Signals
+from diffsignal.models.static.platoons import Windows
+from diffsignal.signals.timing import Timing
+
+PerGreen = Float[Array, "step green"]
+
+# A green that has no time of its own, such as that of the turners who leave as a green ends, is
+# spread over the other greens of its stream. This is the weight of those.
+_SPREAD = 1e-9
+
+
+class MeanGreens(eqx.Module):
+    """For steps of tens of seconds: each green is always on, for its share of the cycle."""
+
+    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> PerGreen:
+        """`timing` has a row for each interval, and `interval` gives that of each step."""
+        return jax.vmap(lambda timing: signals.green_ratios(timing)[0])(timing)[interval]
+
+    def unseen(self, signals: Signals) -> Signals:
+        """The signals whose delay is to be added: the whole wait within a cycle."""
+        return signals
+
+
+class RealGreens(eqx.Module):
+    """For steps of about a second: each green is on while its phases run."""
+
+    windows: Windows
+
+    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> PerGreen:
+        """`timing` has a row for each interval, and `interval` gives that of each step."""
+        windows, n_junctions = self.windows, timing.frequency.shape[1]
+        if timing.offset is None:
+            timing = replace(timing, offset=jnp.zeros_like(timing.frequency))
+        starts = jax.vmap(windows.starts)(timing).reshape(len(timing.frequency), -1)
+        lengths = windows.following.gather(starts.T).T + windows.wraps - starts
+
+        def by_green(per_window: Array) -> Array:
+            entries = windows.entry_part[:, None] * windows.entry_interval.gather(per_window.T)
+            total = windows.entry_green.sum(entries)
+            return (total + _SPREAD * signals.green_stream.total(total)).T
+
+        # In cycles. Each junction's place in its cycle carries on when the timings change.
+        step = jnp.tile(timing.frequency * step_s, starts.shape[1] // n_junctions)[interval]
+        since_start = jnp.cumsum(step, 0) - starts[interval]
+
+        def time_on(cycles: Array) -> Array:
+            whole = jnp.floor(cycles)
+            return whole * lengths[interval] + jnp.minimum(cycles - whole, lengths[interval])
+
+        shown = by_green((time_on(since_start) - time_on(since_start - step)) / step)
+        # Lost time lowers the flow all through a green, so that the mean capacity is the same.
+        effective = MeanGreens()(signals, timing, interval, step_s)
+        return shown * effective / by_green(lengths)[interval]
+
+    def unseen(self, signals: Signals) -> Signals:
+        """The signals whose delay is to be added: that of random arrivals alone."""
+        no_uniform_delay = jnp.zeros_like(signals.saturation_flow)
+        return replace(signals, progression=no_uniform_delay, storage=None, platoons=None)

@@ -1,0 +1,1 @@
+"""Solving and costing with the time-dependent model."""

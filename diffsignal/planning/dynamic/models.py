@@ -1,0 +1,157 @@
+"""A problem's time-dependent model: its step, its horizon, and the sizes of its arrays."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from diffsignal.config.settings import Dynamics
+from diffsignal.core.errors import InputError
+from diffsignal.core.index import Index
+from diffsignal.core.machine import memory_bytes
+from diffsignal.models.dynamic.builders import Sizes, Tails, padded, queue_layout
+from diffsignal.models.dynamic.layout import QueueLayout
+from diffsignal.models.dynamic.lights import MeanGreens, RealGreens
+from diffsignal.models.dynamic.model import DynamicModel, Trips
+from diffsignal.models.dynamic.transmission import Transmission
+from diffsignal.models.static.builders.platoons import windows_of
+from diffsignal.models.static.model import Model
+from diffsignal.models.static.traffic import Controls
+from diffsignal.network import Plan
+from diffsignal.planning.dynamic.demand import TimedDemand
+from diffsignal.planning.problem import Problem
+from diffsignal.routing.assignment import Assignment
+from diffsignal.signals.programs import with_overlaps
+
+REAL_GREENS_UP_TO_S = 3.0
+"""With a longer step, signals give their mean capacity."""
+
+_DEFAULT_STEPS_S = 5.0, 30.0
+# On a large network, the default step is long enough to keep legs times steps under this.
+_USUAL_WORK = 2e6
+# The wait for random arrivals is that of the Highway Capacity Manual's analysis period.
+_PERIOD_H = 0.25
+# What a gradient stores for each step of each leg, queue or green. Measured, with a margin.
+_BYTES_PER_ELEMENT = 120
+# Arrays that are outgrown get this much room, since each new size is compiled anew.
+_HEADROOM = 1.4
+# The least and the most room that a search has for routes, over those that it begins with.
+_ROOM_FOR_ROUTES = 1.5, 5.0
+
+
+def without_dynamics(problem: Problem) -> Problem:
+    """The static problem, with the input's mean demand."""
+    network = replace(problem.network, departures=None)
+    return replace(problem, network=network, dynamics=Dynamics())
+
+
+class Models:
+    """Builds the model for any routes. Sizes and the horizon only grow, to reuse compiled code."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.demand = problem, TimedDemand(problem)
+        settings = problem.signals.replace(period_h=min(problem.signals.period_h, _PERIOD_H))
+        network = replace(problem.network, peaks=None)
+        self.static = replace(problem, network=network, signals=settings)
+        """What gives the wait within a cycle, for the flows of one slice."""
+        routes = problem.usual_flows.routes
+        tails = Tails(network, self.static.lane_groups, routes)
+        step_s = problem.dynamics.step_s or self._default_step_s(tails.sizes.legs)
+        self.steps_per_slice = int(np.ceil(self.demand.slice_s / step_s - 1e-9))
+        self.step_s = self.demand.slice_s / self.steps_per_slice
+        clearing_s = 1.5 * routes.costs(network.free_time_s).max() + self.demand.slice_s
+        self.n_slices = self.demand.n_slices + int(np.ceil(clearing_s / self.demand.slice_s))
+        """The horizon."""
+        self.sizes = Sizes()
+        self.check_memory(tails.sizes)
+
+    def _default_step_s(self, n_legs: int) -> float:
+        """The shortest link's time if that is affordable, so that no link needs extra storage."""
+        time_s = self.problem.network.links.free_time_s
+        affordable_s = self.demand.n_intervals * self.demand.interval_s * n_legs / _USUAL_WORK
+        shortest_s = time_s.min(initial=np.inf, where=time_s > 0)
+        return float(np.clip(max(shortest_s, affordable_s), *_DEFAULT_STEPS_S))
+
+    def make_room(self, assignments: Sequence[Assignment]) -> None:
+        """For these routes and for more: many more if the model is small."""
+        sizes = self._sizes_of(Assignment.stacked(assignments))
+        work = sizes.legs * self.n_slices * self.steps_per_slice
+        self._grow(sizes, float(np.clip(_USUAL_WORK / work, *_ROOM_FOR_ROUTES)))
+
+    def has_room_for(self, assignment: Assignment) -> bool:
+        return all(np.less_equal(self._sizes_of(assignment), self.sizes))
+
+    def lengthen(self) -> None:
+        """Give the network three times as long to empty in."""
+        self.n_slices += 2 * (self.n_slices - self.demand.n_slices)
+
+    def _sizes_of(self, assignment: Assignment) -> Sizes:
+        return Tails(self.problem.network, self.static.lane_groups, assignment.routes).sizes
+
+    def _grow(self, sizes: Sizes, factor: float) -> None:
+        self.sizes = Sizes(*np.maximum(factor * np.array(sizes), self.sizes).astype(int).tolist())
+
+    def check_memory(self, sizes: Sizes) -> None:
+        """Refuse a run that would not fit, before any of it is made."""
+        network, n_steps = self.problem.network, self.n_slices * self.steps_per_slice
+        width = sizes.routes + sizes.legs + network.n_arcs + 4 * len(network.groups)
+        needed = _BYTES_PER_ELEMENT * float(n_steps + self.layout.memory_steps) * width
+        if needed > (available := memory_bytes()):
+            raise InputError(
+                f"{n_steps:,} steps of {self.step_s:.3g} s would need about {needed / 2**30:,.1f} GiB "
+                f"of memory, and there are {available / 2**30:,.1f} GiB. Lengthen dynamics.step_s, "
+                "or shorten dynamics.profile or dynamics.interval_s."
+            )
+
+    @cached_property
+    def layout(self) -> QueueLayout:
+        density = self.problem.dynamics.jam_density
+        return queue_layout(self.problem.network, self.static.roads, self.step_s, density)
+
+    def model(self, static: Model, assignment: Assignment) -> DynamicModel:
+        """Over these routes. `static` comes from `self.static`, and says who keeps step."""
+        network, routes, demand = self.problem.network, assignment.routes, self.demand
+        tails = Tails(network, static.signals, routes)
+        if any(np.greater(tails.sizes, self.sizes)):
+            self._grow(tails.sizes, _HEADROOM if self.sizes.routes else 1)
+        self.check_memory(sizes := self.sizes)
+
+        def index(target: np.ndarray, length: int, size: int, filler: int = 0) -> Index:
+            return Index.of(padded(target, length, filler), size, may_vanish=False)
+
+        use_route = np.repeat(np.arange(len(routes)), routes.lengths)
+        trips = Trips(
+            demand.volume,
+            index(routes.pair, sizes.routes, network.n_pairs),
+            padded(demand.part[assignment.choices.pair], sizes.routes, 0.0),
+            padded(1.0 * assignment.is_human, sizes.routes, 0.0),
+            index(use_route, sizes.uses, sizes.routes, sizes.routes - 1),
+            index(routes.arcs, sizes.uses, network.n_arcs),
+        )
+        signals = replace(static.signals, platoons=None)
+        transmission = Transmission(self.layout, tails.tree(self.layout, sizes), signals)
+        clock = self.steps_per_slice, demand.slices_per_interval, self.n_slices
+        return DynamicModel(static, trips, transmission, self._lights, *clock)
+
+    def for_plan(
+        self, timings: Sequence[Plan], assignment: Assignment
+    ) -> tuple[DynamicModel, Controls]:
+        """The model with the groups and offsets of these timings, and its controls."""
+        model = self.model(self.static.model_for(timings[0])[0], assignment)
+        return model, self.controls(timings, assignment)
+
+    def controls(self, timings: Sequence[Plan], assignment: Assignment) -> Controls:
+        """For the model that was last made, with a frequency for each junction."""
+        by_interval = map(self.static.rules.timing_of, timings)
+        timing = jax.tree.map(lambda *rows: np.stack(rows), *by_interval)
+        return Controls(padded(assignment.shares, self.sizes.routes, 0.0), timing)
+
+    @cached_property
+    def _lights(self) -> MeanGreens | RealGreens:
+        static = self.static
+        if self.step_s > REAL_GREENS_UP_TO_S or not static.network.junctions:
+            return MeanGreens()
+        network = with_overlaps(static.network, static.ranges)
+        return RealGreens(windows_of(network, static.ranges, len(static.limits.exists)))

@@ -1,0 +1,54 @@
+"""New routes for the fleet, from marginal costs that depend on the time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from diffsignal.core.arrays import Floats
+from diffsignal.network import RouteSet
+from diffsignal.planning.dynamic.run import Run
+from diffsignal.routing.assignment import Assignment
+from diffsignal.routing.time_dependent import TimedCosts, cheapest_routes
+
+# A route begins with this share in each interval in which it is the cheapest.
+_FIRST_SHARE = 0.02
+# When the model has no room for all the new routes, this share of them is tried next.
+_FEWER = 0.75
+
+
+def with_new_routes(runs: Sequence[Run]) -> Assignment:
+    """The runs' shares on one pool, with the routes that would save most, as far as they fit."""
+    models, pool = runs[0].models, Assignment.stacked([run.assignment for run in runs])
+    if models.problem.automated_share == 0:
+        return pool
+    n_known, marginal = len(pool.choices), [run.marginal for run in runs]
+    for run, costs in zip(runs, marginal, strict=True):
+        found = _candidates(run, costs)
+        pool = pool.extended(found.renumbered(2 * found.pair))[0]
+
+    weights, saving = pool.shares.copy(), np.zeros(len(pool.choices))
+    volume = models.demand.by_chooser[:, pool.choices.pair]
+    for shares, run, costs in zip(weights, runs, marginal, strict=True):
+        cost_s = run.route_costs_s(costs, pool)
+        is_cheapest = (cost_s == pool.least(cost_s)) & ~pool.is_human
+        by_interval: Floats = is_cheapest * volume * (pool.totals(shares * cost_s) - cost_s)
+        saving = np.maximum(saving, by_interval.sum(0))
+        np.maximum(shares, _FIRST_SHARE * is_cheapest, out=shares)
+
+    new = n_known + np.argsort(-saving[n_known:], kind="stable")
+    new = new[saving[new] > 0]
+    while True:
+        kept = np.isin(np.arange(len(saving)), new) | (np.arange(len(saving)) < n_known)
+        extended = replace(pool, shares=weights).taking(kept)
+        if not len(new) or models.has_room_for(extended):
+            return extended
+        new = new[: int(_FEWER * len(new))]
+
+
+def _candidates(run: Run, costs: TimedCosts) -> RouteSet:
+    """The cheapest of the routes that the fleet may use, or all of those if they are listed."""
+    problem, demand = run.models.problem, run.models.demand
+    if problem.routes != "generated":
+        return problem.route_set
+    return cheapest_routes(problem.graph, costs, demand.sample_times_s(demand.slices_per_interval))

@@ -1,0 +1,145 @@
+"""Finding and costing a plan through time: begin from the static optimum, search, and round."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from diffsignal.config.settings import TIMINGS
+from diffsignal.core.errors import GridlockError, InfeasibleError
+from diffsignal.core.interrupts import Stop, stopping_after
+from diffsignal.network import DynamicPlan, Plan
+from diffsignal.planning import evaluate as static_evaluation
+from diffsignal.planning import solve as static_search
+from diffsignal.planning.dynamic.checks import check_problem, check_solver
+from diffsignal.planning.dynamic.drivers import SETTLED_GAP, settled
+from diffsignal.planning.dynamic.measures import measures_of
+from diffsignal.planning.dynamic.models import Models, without_dynamics
+from diffsignal.planning.dynamic.plans import fitted, mean_plan, todays_plan
+from diffsignal.planning.dynamic.run import Run
+from diffsignal.planning.dynamic.search import Search
+from diffsignal.planning.dynamic.solution import Alternative, DynamicSolution
+from diffsignal.planning.problem import Problem
+from diffsignal.planning.search.multistart import Progress, Watch
+from diffsignal.planning.solver import Solver
+from diffsignal.signals.actuation import with_actuation
+from diffsignal.signals.offsets import with_standing_offsets
+from diffsignal.signals.rounding import rounded
+
+
+def solve(problem: Problem, solver: Solver, progress: Callable[[Progress], None]) -> DynamicSolution:
+    """The best plan that is found. In this model it costs no more than the static optimum."""
+    began = time.perf_counter()
+    check_problem(problem)
+    check_solver(problem, solver)
+    models = Models(problem)
+    with stopping_after(solver.time_limit_s) as stop:
+        static_plans = _static_optima(models, solver, stop)
+        plans = [*static_plans, *solver.initial_plans]
+        if problem.knows_today and not solver.freeze and problem.rules.allows(problem.current_plan()):
+            plans.append(problem.current_plan())
+        firsts = [_run_of(models, plan) for plan in plans[: 1 if solver.freeze else None]]
+        if problem.routes != "given" and "routes" not in solver.freeze:
+            models.make_room([run.assignment for run in firsts])
+        firsts = [settled(run, stop) for run in firsts]
+
+        search = Search(_cheapest(firsts), solver, Watch(stop, progress))
+        search.run()
+        found = settled(_rounded(search, solver), stop)
+        best = _cheapest([*firsts, found]).until_empty()
+        gap = float(search.ending.relative_gap.min()) if search.ending else np.nan
+        solution = _solution(best, search.status, gap, solver)
+        static_plan = _alternative(firsts[0]) if static_plans else None
+    run = static_search.run_record(began) | {"interrupted": stop.interrupted}
+    return replace(solution, starts=search.ending, run=run, static_plan=static_plan)
+
+
+def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver) -> DynamicSolution:
+    """What a plan costs. One without routes gets the best ones for its timings."""
+    began = time.perf_counter()
+    check_problem(problem)
+    models = Models(problem)
+    if fitted(models.demand, plan)[1] is None and problem.automated_share > 0:
+        routed = solve(problem, solver.replace(freeze=TIMINGS, initial_plans=(plan,)), lambda _: None)
+        return replace(routed, solver=solver, starts=None)
+    run = settled(_run_of(models, plan), Stop(solver.time_limit_s)).until_empty()
+    solution = _solution(run, "converged", np.nan, solver)
+    if problem.has_followers:
+        status = "converged" if solution.human_gap <= SETTLED_GAP else "stalled"
+        solution = replace(solution, status=status, relative_gap=solution.human_gap)  # type: ignore[arg-type]
+    return replace(solution, run=static_search.run_record(began))
+
+
+def with_today(solution: DynamicSolution) -> DynamicSolution:
+    """With what today's timings cost: on the input's routes, or else on those that drivers choose."""
+    problem = solution.problem
+    models = Models(problem if problem.network.given else problem.with_drivers_alone())
+    run = _run_of(models, todays_plan(models.demand))
+    return replace(solution, today=_alternative(settled(run, Stop(None))))
+
+
+def _static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
+    """Those for the problem's own demand and for its busiest interval, unless a given plan is kept."""
+    if solver.freeze and solver.initial_plans:
+        return []
+    static, peak = without_dynamics(models.problem), models.demand.scale.max()
+    problems = [static]
+    if not (solver.freeze or np.isclose(peak, 1, rtol=0.1)):
+        problems.append(replace(static, network=static.network.scaled(peak)))
+    plans = []
+    for problem in problems:
+        # Half of any time limit is kept for the search through time.
+        limit_s = solver.time_limit_s and max(stop.remaining_s / 2, 1e-3)
+        plain = Solver(seed=solver.seed, freeze=solver.freeze, time_limit_s=limit_s)
+        try:
+            plans.append(static_search.solve(problem, plain).plan)
+        except InfeasibleError:
+            plans.append(static_search.solve(problem.unlimited(), plain).plan)
+    return plans
+
+
+def _run_of(models: Models, plan: Plan | DynamicPlan) -> Run:
+    """A plan that has no routes gets those that suit its timings in the static model."""
+    timings, assignment = fitted(models.demand, plan)
+    if assignment is None:
+        static = without_dynamics(models.problem).unlimited()
+        routed = static_evaluation.evaluate(static, mean_plan(plan), Solver(starts=1)).plan
+        assignment = fitted(models.demand, routed)[1]
+    assert assignment is not None
+    return Run(models, timings, assignment)
+
+
+def _cheapest(runs: list[Run]) -> Run:
+    """Over one horizon, which is lengthened once if that does not empty the network."""
+    best = min((run.up_to_date() for run in runs), key=lambda run: run.objective_h)
+    if not best.is_empty:
+        best.models.lengthen()
+    return min((run.up_to_date() for run in runs), key=lambda run: run.objective_h)
+
+
+def _rounded(search: Search, solver: Solver) -> Run:
+    """The search's best run, with timings that a controller can run."""
+    rules, run, problem = search.rules, search.best, search.best.models.problem
+    if rules.round_s is None or not rules.programs or solver.freezes_greens:
+        return run
+    timings = [rounded(rules, plan) for plan in run.timings]
+    first = timings[0]
+    if problem.coordinated and "offsets" not in solver.freeze:
+        keeps_cycle = np.all([plan.cycle_s == first.cycle_s for plan in timings], 0)
+        offset_s = with_standing_offsets(rules, problem.streets, first).offset_s
+        first = replace(first, offset_s=None if offset_s is None else np.where(keeps_cycle, offset_s, np.nan))
+    timings = [with_actuation(rules, replace(plan, offset_s=first.offset_s)) for plan in timings]
+    return replace(run, timings=timings)
+
+
+def _solution(run: Run, status: str, gap: float, solver: Solver) -> DynamicSolution:
+    plan = run.plan
+    return DynamicSolution(run.models.problem, plan, measures_of(run, plan), status, gap, solver)  # type: ignore[arg-type]
+
+
+def _alternative(run: Run) -> Alternative:
+    try:
+        return Alternative(measures_of(run.until_empty(), run.plan))
+    except GridlockError as error:
+        return Alternative(gridlock=error.where)
