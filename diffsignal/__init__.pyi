@@ -47,8 +47,9 @@ from .optim.projected_gradient import FiniteDifferences as FiniteDifferences
 from .optim.with_optax import curvature_scaled as curvature_scaled
 from .planning.differentiable import Differentiable as Differentiable
 from .planning.differentiable import OptimalPlan as OptimalPlan
-from .planning.differentiable import differentiable as differentiable
+from .planning.dynamic.differentiable import DifferentiableRun as DifferentiableRun
 from .planning.dynamic.solution import DynamicSolution as DynamicSolution
+from .planning.entry_points import differentiable as differentiable
 from .planning.entry_points import evaluate as evaluate
 from .planning.entry_points import solve as solve
 from .planning.periods import solve_periods as solve_periods

@@ -71,7 +71,9 @@ def theirs(nodes, links, trips):
         return unsim_diff.simulate_aon(parameters._replace(q_star=capacity), config)
 
     state = jax.jit(run)(parameters.q_star)
-    gradient = jax.jit(jax.grad(lambda capacity: unsim_diff.total_travel_time(run(capacity), config)))
+    gradient = jax.jit(
+        jax.grad(lambda capacity: unsim_diff.total_travel_time(run(capacity), config))
+    )
     totals = unsim_diff.trip_completed(state, config), unsim_diff.total_travel_time(state, config)
     return config.tsize, *totals, lambda: gradient(parameters.q_star)
 

@@ -31,7 +31,9 @@ def lower_bound_h(problem, step_s, horizon_s):
         return sparse.kron(matrix, ago(0))
 
     def at_nodes(end):
-        return each_step(sparse.csr_array((np.ones(n_links), (end, range(n_links))), (n_nodes, n_links)))
+        return each_step(
+            sparse.csr_array((np.ones(n_links), (end, range(n_links))), (n_nodes, n_links))
+        )
 
     # For each destination, the unknowns are what enters, leaves and queues on each link in each step,
     # and what waits at each node as its origin. After them come the first phases' green shares.
@@ -39,11 +41,18 @@ def lower_bound_h(problem, step_s, horizon_s):
     reaching = sparse.block_diag([(1 - x % 1) * ago(x) + x % 1 * ago(x + 1) for x in lag])
     same, growth = sparse.eye(n_links * n_steps), ago(0) - ago(1)
     queues = [reaching, -same, -sparse.kron(sparse.eye(n_links), growth), None]
-    nodes = [at_nodes(links.tail), -at_nodes(links.head), None, sparse.kron(sparse.eye(n_nodes), growth)]
+    nodes = [
+        at_nodes(links.tail),
+        -at_nodes(links.head),
+        None,
+        sparse.kron(sparse.eye(n_nodes), growth),
+    ]
     balance = sparse.block_array([queues, nodes], format="csr")
     equalities, totals = [], []
     for destination, by_origin in zip(destinations, volume, strict=True):
-        kept = np.repeat(np.append(np.ones(n_links, bool), np.arange(n_nodes) != destination), n_steps)
+        kept = np.repeat(
+            np.append(np.ones(n_links, bool), np.arange(n_nodes) != destination), n_steps
+        )
         equalities.append(balance[kept])
         totals.append(np.kron(np.append(np.zeros(n_links), by_origin), scale)[kept])
 
@@ -67,7 +76,6 @@ def lower_bound_h(problem, step_s, horizon_s):
         sparse.hstack([equalities, sparse.csr_array((equalities.shape[0], n_greens))]),
         np.concatenate(totals),
         [(0, None)] * equalities.shape[1] + [problem.signals.green_share] * n_greens,
-        method="highs-ipm",
     )
     assert result.success, result.message
     return result.fun

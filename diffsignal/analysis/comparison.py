@@ -27,6 +27,7 @@ def compare(
         time_limit_s: For the whole comparison, which is left out with a warning if it runs out.
             By default it is that of the solution's solver.
     """
+    solution.problem.check_static("compare")
     today = today or solution.problem.today
     if solution.problem.routes == "given":
         problem = replace(solution.problem, today=today)

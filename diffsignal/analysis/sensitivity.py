@@ -23,6 +23,7 @@ def sensitivities(solution: Solution) -> list[Row]:
     veh/h, and the change in vehicle-hours as `hours_per_unit` and `hours_per_percent`.
     """
     problem, network = solution.problem, solution.problem.network
+    problem.check_static("sensitivities")
     if not has_sensitivities(problem):
         raise InputError("Sensitivities do not cover signals.one_plan or fleet.max_detour.")
     kinds: dict[str, Any] = {

@@ -34,6 +34,7 @@ def stress_test(
         samples: The rows for each scale.
         seed: The seed of the random draws.
     """
+    problem.check_static("stress_test")
     if spread < 0 or samples < 1:
         raise InputError("spread must be zero or more, and samples 1 or more.")
     sigma = np.sqrt(np.log1p(spread**2))

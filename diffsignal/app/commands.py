@@ -21,10 +21,10 @@ from diffsignal.io.runs import load, save
 from diffsignal.io.signal_table import write_signal_table
 from diffsignal.io.writing import SUMMARY, checksum, set_aside, staged, write_csv
 from diffsignal.network.draft import draft_signals
-from diffsignal.planning import Periods, Solution
-from diffsignal.planning.given_plans import checked
+from diffsignal.planning import DynamicSolution, Periods, Result, Solution
 from diffsignal.report import figures, save_report
 from diffsignal.report.changes import period_caveats, periods_table
+from diffsignal.report.dynamic_headlines import dynamic_headlines
 from diffsignal.report.headlines import (
     simulation_table,
     simulation_verdicts,
@@ -32,7 +32,7 @@ from diffsignal.report.headlines import (
     why_not_converged,
     why_not_feasible,
 )
-from diffsignal.simulation.compare import simulate
+from diffsignal.simulation.compare import fitted_plan, simulate
 from diffsignal.simulation.refinement.refine import refine
 
 _GRIDLOCKED = 3  # A degree of saturation so high that the demand is probably wrong.
@@ -73,8 +73,10 @@ def _warn(message: str) -> None:
     terminal.say(f"Warning: {message}", "yellow")
 
 
-def _by_period(result: Solution | Periods) -> dict[str, Solution]:
-    """Each solution by the name of its subfolder, which is empty without periods."""
+def _by_period(result: Result) -> dict[str, Solution]:
+    """Each static solution by the name of its subfolder, which is empty without periods."""
+    if isinstance(result, DynamicSolution):
+        return {}
     return dict(result) if isinstance(result, Periods) else {"": result}
 
 
@@ -82,7 +84,7 @@ def _in_period(period: str) -> str:
     return f" in {period}" if period else ""
 
 
-def _save_and_print(result: Solution | Periods, folder: Path, config: Config) -> int:
+def _save_and_print(result: Result, folder: Path, config: Config) -> int:
     before = checksum(folder / SUMMARY)
     try:
         save(result, folder, config)
@@ -93,6 +95,10 @@ def _save_and_print(result: Solution | Periods, folder: Path, config: Config) ->
     if isinstance(result, Periods):
         terminal.print_table(*periods_table(result))
         terminal.print_facts(("Caveat", text) for text in period_caveats(result))
+    elif isinstance(result, DynamicSolution):
+        if result.status not in ("converged", "stalled"):
+            _warn(why_not_converged(result))
+        terminal.print_facts(dynamic_headlines(result))
     else:
         terminal.print_solution(result)
     terminal.say(f"Wrote {folder}")
@@ -143,7 +149,7 @@ def _evaluate(options: argparse.Namespace) -> int:
 
 def _simulate(options: argparse.Namespace) -> int:
     problem = runs.problem_of(options.config)
-    plan = checked(problem, runs.saved_plan(options.plan, problem))
+    plan = fitted_plan(problem, runs.saved_plan(options.plan, problem))
     folder = options.out or (options.plan if options.plan.is_dir() else _out_folder(options))
     path = folder / simulations.FILE
     confirms_refinement = path.exists() and kind_of_run(folder) == "refined"
@@ -169,6 +175,7 @@ def _refine(options: argparse.Namespace) -> int:
             "The refined plan would replace the one it began from. Choose another --out."
         )
     problem = runs.problem_of(config)
+    problem.check_static("refine")
     plans = [runs.saved_plan(options.plan, problem), *results.saved_optima(options.plan, problem)]
     destinations.claim(folder, "refined", (), _inputs(options))
     with terminal.progress_bar() as update:
@@ -210,20 +217,22 @@ def _sweep(options: argparse.Namespace) -> int:
 def _report(options: argparse.Namespace) -> int:
     result, title = load(options.folder), f"Signal plan: {options.folder.resolve().name}"
     save_report(result, options.folder / "report.html", title)
-    for period, solution in _by_period(result).items():
-        folder = options.folder / period
+    for period, solution in result.items() if isinstance(result, Periods) else [("", result)]:
+        folder, problem = options.folder / period, solution.problem
         if options.figures:
             with staged(folder / "figures") as stage:
                 for name, figure in figures(solution).items():
                     figure.savefig(stage / f"{name}.{options.figures}", dpi=150)
-        if not np.isnan(solution.problem.network.nodes.xy).all():
+        if not (problem.is_dynamic or np.isnan(problem.network.nodes.xy).all()):
             save_geojson(solution, folder / "network.geojson")
     terminal.out.print(str(options.folder / "report.html"), soft_wrap=True)
     return 0
 
 
 def _sensitivities(options: argparse.Namespace) -> int:
-    for period, solution in _by_period(load(options.folder)).items():
+    if isinstance(result := load(options.folder), DynamicSolution):
+        result.problem.check_static("sensitivities")
+    for period, solution in _by_period(result).items():
         rows, folder = sensitivities(solution), options.folder / period
         with staged(folder) as stage:
             columns = {name: [row[name] for row in rows] for name in rows[0]}

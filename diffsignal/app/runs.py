@@ -17,13 +17,15 @@ from diffsignal.io.plans import load_plan, load_timings
 from diffsignal.io.run_folders import check_whole
 from diffsignal.io.saved_config import problem_from
 from diffsignal.io.writing import checksum, recorded
-from diffsignal.network import Plan
-from diffsignal.planning import Bound, Periods, Problem, Solution, Solver
-from diffsignal.planning.evaluate import evaluate
+from diffsignal.network import DynamicPlan, Plan
+from diffsignal.planning import Bound, Periods, Problem, Result, Solution, Solver
+from diffsignal.planning.dynamic.demand import TimedDemand
+from diffsignal.planning.dynamic.plans import todays_plan
+from diffsignal.planning.dynamic.solve import with_today
+from diffsignal.planning.entry_points import evaluate, solve
 from diffsignal.planning.given_plans import checked
 from diffsignal.planning.periods import solve_periods
 from diffsignal.planning.search.multistart import Progress
-from diffsignal.planning.solve import solve
 
 _IN_PLACE_OF = {
     "operators": "one fleet is routed in their place",
@@ -64,7 +66,7 @@ def solver_of(config: Config, problem: Problem) -> Solver:
     return Solver(**settings, initial_plans=(saved_plan(Path(path), problem),) if path else ())
 
 
-def saved_plan(path: Path, problem: Problem) -> Plan:
+def saved_plan(path: Path, problem: Problem) -> Any:
     """`load_plan`, but it refuses a half-saved run, and says what to do with a network."""
     check_whole(path)
     has_timings = path.is_dir() and tables_at(path, ["timings.csv"])
@@ -78,7 +80,7 @@ def saved_plan(path: Path, problem: Problem) -> Plan:
 
 
 def train(config: Config, progress: Callable[[Progress | Bound], None] = lambda _: None) -> Any:
-    """Do all that `diffsignal train` does, short of saving. Gives a `Solution`, or `Periods`.
+    """Do all that `diffsignal train` does, short of saving. Gives what `solve` does, or `Periods`.
 
     Args:
         config: The config, as `load_config` gives it.
@@ -127,7 +129,7 @@ def _train(
     return replace(solution, run={**solution.run, "elapsed_s": elapsed_s})
 
 
-def costed(config: Config, path: Path | None) -> Solution | Periods:
+def costed(config: Config, path: Path | None) -> Result:
     """Do what `diffsignal evaluate` does, for the plan at `path`, or else for today's.
 
     A period takes the plan in its subfolder, if any, but with `one_plan` the shared timings.
@@ -148,14 +150,14 @@ def plan_files(config: Config, path: Path) -> list[Path]:
     return [file for name in ("", *config.periods) for file in tables_at(path / name, PLAN_TABLES)]
 
 
-def _todays_plan(period: str, problem: Problem) -> Plan:
+def _todays_plan(period: str, problem: Problem) -> Plan | DynamicPlan:
     if not problem.knows_today:
         key = f"periods.{period}.timings" if period else "baseline.timings"
         raise InputError(
             "Today's timings are not known, since the network has no signal programs of its own. "
             f"Set {key} to a timings file, or give a plan with --plan."
         )
-    return problem.current_plan()
+    return todays_plan(TimedDemand(problem)) if problem.is_dynamic else problem.current_plan()
 
 
 def _plan_for(config: Config, period: str, problem: Problem, path: Path) -> Plan:
@@ -176,16 +178,21 @@ def _problems_of(config: Config) -> dict[str, Problem]:
     for name in config.periods:
         try:
             problems[name] = problem_of(config.for_period(name))
+            problems[name].check_static("periods")
         except InputError as error:
             raise InputError(f"Period {name}: {error}") from None
     return problems
 
 
-def compared(config: Config, solution: Solution) -> Solution:
+def compared(config: Config, solution: Any) -> Any:
     """The solution with its comparison, if one is wanted."""
     problem, wanted = solution.problem, config.baseline.compare
     if solution.run.get("interrupted") or wanted is False:
         return solution
+    if problem.is_dynamic:
+        if wanted and not problem.knows_today:
+            problem.check_static("baseline.compare without baseline.timings")
+        return with_today(solution) if problem.knows_today else solution
     if wanted or problem.today or problem.automated_share < 1:
         limit_s = config.solver.time_limit_s
         left_s = limit_s and limit_s - solution.run["elapsed_s"]["solve"]

@@ -24,7 +24,7 @@ from diffsignal.io.networks import input_files
 from diffsignal.io.run_folders import read_summary
 from diffsignal.io.runs import save
 from diffsignal.io.writing import check_writable, set_aside, staged, write_csv, write_json
-from diffsignal.planning import Periods, Solution
+from diffsignal.planning import Result, Solution
 from diffsignal.planning.results.summary import summary_of
 
 MAX_CASES = 1_000_000
@@ -127,9 +127,9 @@ def run_case(case: Case) -> Row:
     return _saved_row(case.folder) or _row("failed", f"{case.folder} could not be written.")
 
 
-def _figures(solution: Solution | Periods) -> Row:
+def _figures(solution: Result) -> Row:
     """The summary's single values, which fit in a table's cells."""
-    summary = solution.summary() if isinstance(solution, Periods) else summary_of(solution)
+    summary = summary_of(solution) if isinstance(solution, Solution) else solution.summary()
     summary["solver_status"] = summary.pop("status")
     return {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
 

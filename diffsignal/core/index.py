@@ -35,7 +35,9 @@ class Index(eqx.Module):
     def gather(self, per_target: Array) -> Array:
         if self.target is None:
             return per_target
-        return jnp.asarray(per_target).at[self.target].get(mode=_TRUSTED, wrap_negative_indices=False)
+        return (
+            jnp.asarray(per_target).at[self.target].get(mode=_TRUSTED, wrap_negative_indices=False)
+        )
 
     def sum(self, per_item: Array) -> Array:
         if self.target is None:

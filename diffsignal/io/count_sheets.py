@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +28,10 @@ class Peak(NamedTuple):
     """Each one's place in the file, veh/h for `MOVEMENTS` (NaN if never counted), and factor."""
     description: str
     peak_rates: bool
+    step: int
+    """The minutes in each row of `series`."""
+    series: dict[str, Floats]
+    """Each one's veh/h by time and movement, for as long around the hour as all are counted."""
 
 
 class _Window(NamedTuple):
@@ -66,10 +70,11 @@ class _Junction:
                 self.counts.setdefault(start + self.step, np.nan * self.counts[start])
         self.starts = sorted(self.counts)
 
-    def runs(self, days: Iterable[int], begin: int) -> Runs:
+    def runs(self, days: Iterable[int], begin: int, length: int | None = None) -> Runs:
         """The intervals that hold the middles of the hour's parts, on each day that has them."""
-        parts = max(round(self.window.length / self.step), 1)
-        middles = [begin + (part + 0.5) * self.window.length / parts for part in range(parts)]
+        length = length or self.window.length
+        parts = max(round(length / self.step), 1)
+        middles = [begin + (part + 0.5) * length / parts for part in range(parts)]
         runs = {day: [self._at(day, minute) for minute in middles] for day in days}
         return {day: run for day, run in runs.items() if all(run) and self.lines.keys() & run}
 
@@ -170,7 +175,28 @@ def read_sheet(path: Path, options: NetworkSection, is_known: Callable[[str], bo
     mean = "the mean of " if len(days) > 1 else ""
     when = f"{mean}{on} {clock(begin)} to {clock(begin + window.length)}".strip()
     peak_rates = any(junction.step < 60 for junction in junctions)
-    return Peak(flows, f"{path.name}, {when}, peak-hour factor {span}", peak_rates)
+    description = f"{path.name}, {when}, peak-hour factor {span}"
+    return Peak(flows, description, peak_rates, *_series(hour, begin, window))
+
+
+def _series(
+    hour: dict[_Junction, Runs], begin: int, window: _Window
+) -> tuple[int, dict[str, Floats]]:
+    """The step, and each junction's rates, on the hour's days and within the window."""
+    step = min(*(junction.step for junction in hour), window.length)
+
+    def is_counted(start: int) -> bool:
+        return all(junction.runs(days, start, step) for junction, days in hour.items())
+
+    earlier = takewhile(is_counted, range(begin - step, window.first - 1, -step))
+    later = takewhile(
+        is_counted, range(begin, min(window.last, window.first + DAY) - step + 1, step)
+    )
+    starts = sorted([*earlier, *later]) or [begin]
+    return step, {
+        j.name: np.vstack([j.rates(j.runs(days, start, step) or days)[0] for start in starts])
+        for j, days in hour.items()
+    }
 
 
 def _window(text: str | None, days: list[int]) -> _Window:

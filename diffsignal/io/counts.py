@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from diffsignal.config.schema import NetworkSection
+from diffsignal.core.arrays import Floats
 from diffsignal.core.errors import InputError, some, warn
 from diffsignal.io.count_sheets import read_sheet
 from diffsignal.io.delimited import MissingColumnsError, read_table
@@ -14,6 +15,7 @@ from diffsignal.io.ids import EscapedIndex, IdIndex
 from diffsignal.io.tables import Table
 from diffsignal.network import Network, compass
 from diffsignal.network.compass import BEARINGS, CARDINAL, MOVEMENTS, Turn
+from diffsignal.network.counts import CountSeries
 
 _BY_LINK = "link_id", "to_link_id", "volume"
 _ALIASES = {
@@ -33,6 +35,7 @@ class Counts(NamedTuple):
     where: Callable[[Turn], str]
     peak_hour_factors: dict[Turn, float] | None = None
     """What each count was divided by, if the flows are those of the busiest 15 minutes."""
+    series: CountSeries | None = None
 
 
 def read_counts(network: Network, options: NetworkSection) -> Counts:
@@ -88,6 +91,7 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
     places: dict[Turn, str] = {}
     bearing = compass.bearings(network)
     factors: dict[Turn, float] = {}
+    series: dict[Turn, Floats] = {}
     across = "R" if network.drives_on_left else "L"
     for name, (where, volumes, factor) in peak.junctions.items():
         counts = dict(zip(MOVEMENTS, volumes.tolist(), strict=True))
@@ -98,7 +102,10 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
         turns = {movement: turn for turn, movement in names.items()}
         if not turns or any(count > 0 and key not in turns for key, count in counts.items()):
             _check_coordinates(network, node_of(name), junction)
-        for movement, count in counts.items():
+        for (movement, count), rates in zip(counts.items(), peak.series[name].T, strict=True):
+            u_turn = turns.get(movement[:2] + across) if movement[2] == "U" else None
+            if (turn := turns.get(movement, u_turn)) and not np.isnan(count):
+                series[turn] = series.get(turn, 0) + rates
             if movement in turns:
                 turn = turns[movement]
                 flow[turn] = flow.get(turn, 0) + np.nan_to_num(count)
@@ -122,7 +129,10 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
             if abs(skew) > _MAX_SKEW_DEG:
                 link_id = network.links.ids[link]
                 warn(f"{where}: link {link_id} is taken for {direction}. Check that.")
-    return Counts(flow, peak.description, places.__getitem__, factors if peak.peak_rates else None)
+    timed = CountSeries(60.0 * peak.step, series)
+    return Counts(
+        flow, peak.description, places.__getitem__, factors if peak.peak_rates else None, timed
+    )
 
 
 def _check_coordinates(network: Network, node: int, junction: str) -> None:

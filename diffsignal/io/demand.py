@@ -1,7 +1,7 @@
 """Demand from a long CSV, a square CSV, a TNTP trips file or an OMX matrix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -16,9 +16,9 @@ from diffsignal.io.omx import read_omx
 from diffsignal.io.tables import Table
 from diffsignal.io.text import check_rows
 from diffsignal.io.workbooks import read_sheets
-from diffsignal.network.demand import MAX_PAIRS, Demand, Zones, zones_at_nodes
+from diffsignal.network.demand import MAX_PAIRS, Demand, zones_at_nodes
+from diffsignal.network.departures import timed_demand
 from diffsignal.network.network import Network
-from diffsignal.network.roads import Links
 
 _LONG = ("o_zone_id", "d_zone_id", "volume")
 _ALIASES = {
@@ -37,6 +37,8 @@ class Trips:
     volume: Floats
     where: Callable[[int], str]
     declared_zones: int | None = None
+    start_s: Floats | None = None
+    """When each row's volume begins, if the table says."""
 
     def where_is(self, network: Network, pair: int) -> str:
         zones, demand = IdIndex(network.zones.ids), network.demand
@@ -68,9 +70,9 @@ def read_trips(path: Path, matrices: Sequence[str] = ()) -> Trips:
         return square
 
 
-def place(
-    trips: Trips, zones: IdIndex, nodes_of: list[list[int]], links: Links
-) -> tuple[Zones, Demand]:
+def with_trips(
+    network: Network, trips: Trips, zones: IdIndex, nodes_of: list[list[int]]
+) -> Network:
     """Join the trips to the network by zone id. A row with no trips may name any zone."""
     origin, destination = zones.find(trips.origin), zones.find(trips.destination)
     known = (origin >= 0) & (destination >= 0)
@@ -81,10 +83,17 @@ def place(
             f"{some(zones.ids) or 'none'}. Correct the id, or give a node that zone_id."
         )
     rows = np.flatnonzero(known)
-    demand = Demand.of(
-        origin[rows], destination[rows], trips.volume[rows], lambda row: trips.where(rows[row])
-    )
-    return zones_at_nodes(zones.ids, nodes_of, links), demand
+    columns = origin[rows], destination[rows], trips.volume[rows]
+
+    def where(row: int) -> str:
+        return trips.where(rows[row])
+
+    if trips.start_s is None:
+        demand, departures = Demand.of(*columns, where), None
+    else:
+        demand, departures = timed_demand(*columns, trips.start_s[rows], where)
+    at_nodes = zones_at_nodes(zones.ids, nodes_of, network.links)
+    return replace(network, zones=at_nodes, demand=demand, departures=departures)
 
 
 def find_pairs(network: Network, origin: Ints, destination: Ints) -> Ints:
@@ -97,7 +106,7 @@ def find_pairs(network: Network, origin: Ints, destination: Ints) -> Ints:
 def _long(table: Table, declared_zones: int | None = None) -> Trips:
     if not len(table):
         raise InputError(f"{table.path} has no rows of demand.")
-    table.warn_of_unread(_LONG)
+    table.warn_of_unread((*_LONG, "start_s"))
     blank = np.flatnonzero(~table.filled("volume"))
     if len(blank) == len(table):
         first = table.written("volume")[0]
@@ -105,7 +114,10 @@ def _long(table: Table, declared_zones: int | None = None) -> Trips:
     if len(blank):
         warn(f"{table.where(blank[0])}: a blank volume counts as 0 ({len(blank):,} such rows).")
     origin, destination = table.ids("o_zone_id"), table.ids("d_zone_id")
-    return Trips(origin, destination, table.numbers("volume", 0), table.where, declared_zones)
+    start_s = table.numbers("start_s") if "start_s" in table else None
+    return Trips(
+        origin, destination, table.numbers("volume", 0), table.where, declared_zones, start_s
+    )
 
 
 def _square(path: Path) -> Trips | None:

@@ -21,6 +21,7 @@ def save_geojson(solution: Solution, path: str | Path) -> None:
         solution: Its network needs coordinates. They become WGS84 if their projection is known.
         path: The file to write.
     """
+    solution.problem.check_static("save_geojson")
     network, path = solution.problem.network, Path(path)
     if np.isnan(network.nodes.xy).all():
         raise InputError("GeoJSON needs node coordinates, and this network has none.")

@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from diffsignal.core.arrays import Floats, Ints, lookup, offsets_of, sum_by
+from diffsignal.core.arrays import Floats, Ints
 from diffsignal.core.errors import InputError, some, warn, warnings_by_kind
 from diffsignal.io.delimited import read_table
-from diffsignal.io.demand import find_pairs
 from diffsignal.io.file_names import find_file
-from diffsignal.io.ids import EscapedIndex, canonical, unescape
+from diffsignal.io.ids import EscapedIndex, canonical
+from diffsignal.io.route_tables import flows_in, read_routes_table
 from diffsignal.io.tables import Table
-from diffsignal.network import Junction, Network, Plan, RouteFlows, RouteSet
+from diffsignal.network import DynamicPlan, Junction, Plan
 from diffsignal.planning import Problem
+from diffsignal.planning.dynamic.demand import TimedDemand
 from diffsignal.signals.programs import check_barriers
 
 # The slack for each phase, in seconds, so that timings rounded to one decimal still add up.
@@ -24,36 +26,77 @@ _ALIASES = {
     for name in ("cycle", "green", "offset")
     for unit in ("_(s)", "(s)", "_[s]", "_(sec)", "_sec", "")
 }
-_ROUTES = "origin", "destination", "link_ids", "flow"
 
 
-def load_plan(path: str | Path, problem: Problem) -> Plan:
+def load_plan(path: str | Path, problem: Problem) -> Any:
     """Read a plan from its tables, which may have been edited.
+
+    It is a `Plan`, or if the tables have `start_s`, a `DynamicPlan`.
 
     Args:
         path: A folder with timings.csv and perhaps routes.csv and variables.csv, or a timings file.
         problem: The problem whose junctions, links and zones the tables name.
     """
-    plan = load_timings(path, problem)
-    if Path(path).is_dir() and (variables := find_file(Path(path), "variables.csv")):
-        plan = replace(plan, variables=_read_variables(variables, problem))
-    routed = Path(path).is_dir() and not problem.network.counted
-    routes = find_file(Path(path), "routes.csv") if routed else None
-    return replace(plan, flows=_read_routes(routes, problem)) if routes else plan
+    timings, folder = _timings_table(path), Path(path) if Path(path).is_dir() else None
+    variables = folder and find_file(folder, "variables.csv")
+    values = _read_variables(variables, problem) if variables else {}
+    routed = folder and not problem.network.counted and find_file(folder, "routes.csv")
+    routes = read_routes_table(routed) if routed else None
+
+    def plan_in(timings: Table, routes: Table | None, volume: Floats) -> Plan:
+        flows = None if routes is None else flows_in(routes, problem, volume)
+        return replace(_timings_in(timings, problem), flows=flows, variables=values)
+
+    with warnings_by_kind():
+        if "start_s" not in timings and (routes is None or "start_s" not in routes):
+            return plan_in(timings, routes, problem.network.demand.volume)
+        if not problem.is_dynamic:
+            raise InputError(f"{path} is a plan through time, with start_s. Set dynamics.profile.")
+        demand = TimedDemand(problem)
+        by_interval = (_by_interval(table, demand) for table in (timings, routes))
+        intervals = map(plan_in, *by_interval, demand.by_interval(demand.volume))
+        return DynamicPlan(list(intervals), demand.interval_s)
+
+
+def _by_interval(table: Any, demand: TimedDemand) -> list[Any]:
+    """The table's rows that hold in each interval: those of the latest `start_s` up to then."""
+    if table is None or "start_s" not in table or not len(table):
+        return [table] * demand.n_intervals
+    interval = table.numbers("start_s") / demand.interval_s
+    for row in np.flatnonzero(np.abs(interval - interval.round()) > 1e-6)[:1]:
+        raise InputError(
+            f"{table.where(row)}: start_s must be a multiple of dynamics.interval_s, which is "
+            f"{demand.interval_s:g} s."
+        )
+    interval, first_trips = interval.round(), np.argmax(demand.scale > 0)
+    if interval.min() > first_trips:
+        raise InputError(f"{table.path} needs rows with a start_s of 0.")
+    if interval.max() >= demand.n_intervals:
+        warn(f"{table.path}: rows that start after the demand's last interval are not used.")
+    starts = np.unique(interval)
+    latest = (np.searchsorted(starts, np.arange(demand.n_intervals), "right") - 1).clip(0)
+    return [table.only(interval == start) for start in starts[latest]]
 
 
 def load_timings(path: str | Path, problem: Problem) -> Plan:
+    """One set of timings, such as today's."""
+    if "start_s" in (table := _timings_table(path)):
+        raise InputError(f"{table.path} has start_s, but here one set of timings is needed.")
+    with warnings_by_kind():
+        return _timings_in(table, problem)
+
+
+def _timings_table(path: str | Path) -> Table:
     timings = find_file(Path(path), "timings.csv") if Path(path).is_dir() else Path(path)
     if timings is None or not timings.exists():
         raise InputError(f"{path} is neither a timings file nor a folder with a timings.csv.")
-    with warnings_by_kind():
-        return _read_timings(timings, problem)
+    table = read_table(timings, _TIMINGS, _ALIASES).without_totals("junction_id", "phase")
+    table.warn_of_unread((*_TIMINGS, "offset_s", "min_green_s", "max_green_s", "start_s"))
+    return table
 
 
-def _read_timings(path: Path, problem: Problem) -> Plan:
-    junctions = problem.network.junctions
-    table = read_table(path, _TIMINGS, _ALIASES).without_totals("junction_id", "phase")
-    table.warn_of_unread((*_TIMINGS, "offset_s", "min_green_s", "max_green_s"))
+def _timings_in(table: Table, problem: Problem) -> Plan:
+    junctions, path = problem.network.junctions, table.path
     index = EscapedIndex(junction.id for junction in junctions)
     junction_of = table.references("junction_id", index, "junction")
     cycles, greens = table.numbers("cycle_s"), table.numbers("green_s")
@@ -147,93 +190,3 @@ def _read_variables(path: Path, problem: Problem) -> dict[str, Floats]:
             raise InputError(f"{path}: {name} needs one row for each index from 0 to {last}.")
         values[name] = value[rows].reshape(shape)
     return values
-
-
-def _read_routes(path: Path, problem: Problem) -> RouteFlows:
-    network = problem.network
-    table = read_table(path, _ROUTES)
-    table.warn_of_unread((*_ROUTES, "class", "operator", "fixed"), ("share", "travel_time_s"))
-    if not len(table):
-        raise InputError(f"{path} has no routes. Remove the file to have them solved.")
-    routes = _routes(table, problem)
-    flow = table.numbers("flow")
-    kinds = [kind.lower() for kind in table.text("class")]
-    if wrong := [row for row, kind in enumerate(kinds) if kind not in ("automated", "human", "")]:
-        raise InputError(f"{table.where(wrong[0])}: class must be automated or human.")
-    ratio = sum_by(routes.pair, flow, network.n_pairs) / network.demand.volume
-    for pair in np.flatnonzero(ratio == 0)[:1]:
-        raise InputError(
-            f"{path} has no flow for the pair {network.pair_name(pair)}. Add a route for it, or "
-            "remove the file to have the routes solved."
-        )
-    if len(off := np.flatnonzero(np.abs(ratio - 1) > 1e-6)):
-        names = some(network.pair_name(pair) for pair in off)
-        warn(f"{path}: flows are scaled to the demand, which they do not add up to for {names}.")
-    merged, position = RouteSet.of([], []).extended(routes)
-    human = np.array([kind == "human" for kind in kinds], bool)
-    if human.any() and problem.automated_share == 1:
-        warn(
-            f"{path} has human drivers, but fleet.automated_share is 1, so all count as automated."
-        )
-        human[:] = False
-    operated = _flow_by_operator(table, problem, flow * ~human)
-    return RouteFlows(routes, flow * ~human, flow * human, operated).among(merged, position)
-
-
-def _flow_by_operator(table: Table, problem: Problem, flow: Floats) -> Floats | None:
-    if not (named := table.filled("operator")).any():
-        return None
-    index = EscapedIndex(problem.operators or ())
-    operator = index.find(table.text("operator"))
-    if len(unknown := np.flatnonzero(named & (operator < 0))):
-        name = unescape(table.text("operator")[unknown[0]])
-        warn(
-            f"{table.where(unknown[0])}: fleet.operators has no {name!r}, so the routes' "
-            "operators are not used."
-        )
-        return None
-    return flow * (operator == np.arange(len(index.ids))[:, None])
-
-
-def _routes(table: Table, problem: Problem) -> RouteSet:
-    network, graph = problem.network, problem.graph
-    names = [cell.split(";") for cell in table.ids("link_ids")]
-    row = np.repeat(np.arange(len(names)), [len(route) for route in names])
-    link_ids = [name.strip() for route in names for name in route]
-    link = EscapedIndex(network.links.ids).find(link_ids)
-    for i in np.flatnonzero(link < 0)[:1]:
-        raise InputError(f"{table.where(row[i])}: unknown link {link_ids[i]!r} in link_ids.")
-
-    continues = np.append(row[1:] == row[:-1], False)
-    following = np.roll(link, -1)
-    turn = np.where(continues, network.arcs_of(link, following), -1)
-    reached = graph.head[np.where(turn >= 0, turn, link)]
-    routes = RouteSet.of_links(np.zeros(len(names), int), row, link, turn)
-    pair = _pairs(table, network, routes)
-    free = pair[row] < network.n_free_pairs
-    for i in np.flatnonzero(continues & free & (reached != graph.tail[following]))[:1]:
-        raise InputError(
-            f"{table.where(row[i])}: link {link_ids[i]} does not lead to link {link_ids[i + 1]}: "
-            "they do not meet, the turn is banned, or the node is a centroid."
-        )
-    zones, demand = network.zones, network.demand
-    size = np.int64(network.n_links)  # Each (zone, link) is encoded as zone * size + link.
-    starts = demand.origin[pair] * size + link[offsets_of(np.bincount(row))[:-1]]
-    ends = demand.destination[pair] * size + link[~continues]
-    leaves = np.isin(starts, zones.first_zone * size + zones.first_links)
-    arrives = np.isin(ends, zones.last_zone * size + zones.last_links)
-    for i in np.flatnonzero(~(leaves & arrives))[:1]:
-        raise InputError(f"{table.where(i)}: the route does not join its origin and destination.")
-    return RouteSet(pair, routes.offsets, routes.arcs)
-
-
-def _pairs(table: Table, network: Network, routes: RouteSet) -> Ints:
-    zones = EscapedIndex(network.zones.ids)
-    origin = table.references("origin", zones, "zone")
-    pair = find_pairs(network, origin, table.references("destination", zones, "zone"))
-    fixed = np.array([cell.lower() == "true" for cell in table.text("fixed")], bool)
-    fixed_route = lookup(network.demand.fixed.fingerprints, routes.fingerprints)
-    pair = np.where(fixed, np.where(fixed_route < 0, -1, network.n_free_pairs + fixed_route), pair)
-    for row in np.flatnonzero(pair < 0)[:1]:
-        raise InputError(f"{table.where(row)}: the demand has no such trips. Remove the row.")
-    return pair

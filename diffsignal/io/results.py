@@ -15,11 +15,10 @@ from diffsignal.config.schema import Config
 from diffsignal.core.errors import InputError, some, warn
 from diffsignal.io.archive import read_archive, write_archive
 from diffsignal.io.calibration import calibration_table
-from diffsignal.io.config import load_config
 from diffsignal.io.ids import escape
 from diffsignal.io.migrations import FORMAT_VERSION
 from diffsignal.io.networks import FORMATS
-from diffsignal.io.run_folders import check_free, check_whole, read_summary, written_by_runs
+from diffsignal.io.run_folders import check_free, written_by_runs
 from diffsignal.io.saved_config import ARCHIVE, Unsaved, config_to_save, problem_from
 from diffsignal.io.simulations import load_simulation, write_simulation
 from diffsignal.io.writing import StageFor, write_csv, write_json
@@ -105,24 +104,26 @@ def staged_run(folder: Path, summary: dict[str, Any], stage_for: StageFor) -> It
         warn(f"In {folder}, {names} are from an earlier plan. Make them again, or remove them.")
 
 
-def load_run(folder: Path, functions: dict[str, Any]) -> Solution:
-    check_whole(folder)
-    summary = read_summary(folder)
+def with_stand_ins(
+    folder: Path, summary: dict[str, Any], functions: dict[str, Any]
+) -> dict[str, Any]:
+    """The user's functions that were given again, and an `Unsaved` for each of the run's others."""
     for role in functions.keys() - _ROLES:
         raise InputError(f"load takes link_cost, delay, objective and variables, not {role}.")
-    try:
-        return _load(folder, summary, functions)
-    except (KeyError, TypeError) as error:
-        path = folder / "summary.json"
-        raise InputError(f"{path} is damaged ({error}). Repeat the run.") from None
-
-
-def _load(folder: Path, summary: dict[str, Any], functions: dict[str, Any]) -> Solution:
-    archive = folder / ARCHIVE
-    config = load_config(folder / "config.yaml")
-    lacking = sorted(_ROLES & {*summary["python_only"]} - {*functions})
-    if lacking:
+    if lacking := sorted(_ROLES & {*summary["python_only"]} - {*functions}):
         warn(f"{folder} was solved with its own {' and '.join(lacking)}, which files cannot hold.")
+    return {role: Unsaved(role) for role in lacking} | functions
+
+
+def run_record_in(summary: dict[str, Any]) -> dict[str, Any]:
+    """`Solution.run`, as it was saved."""
+    return {key: summary[key] for key in ("versions", "device", "elapsed_s") if key in summary}
+
+
+def load_run(
+    folder: Path, config: Config, summary: dict[str, Any], functions: dict[str, Any]
+) -> Solution:
+    archive = folder / ARCHIVE
     network, plan = read_archive(archive, "network", Network), read_archive(archive, "plan", Plan)
     measures = read_archive(archive, "measures", Measures)
     operators: Any = config.fleet.operators
@@ -134,10 +135,8 @@ def _load(folder: Path, summary: dict[str, Any], functions: dict[str, Any]) -> S
         config = config.replace(signals=config.signals.replace(coordinate=False))
         measures = _with_stops_and_co2(measures, problem_from(config, network), plan)
     today = read_archive(archive, "today", Plan)
-    unsaved: dict[str, Any] = {role: Unsaved(role) for role in lacking}
-    if change := unsaved.get("variables"):
-        unsaved["variables"] = {n: Variable(change, x, x, x) for n, x in plan.variables.items()}
-    functions = unsaved | functions
+    if isinstance(change := functions.get("variables"), Unsaved):
+        functions["variables"] = {n: Variable(change, x, x, x) for n, x in plan.variables.items()}
     bound = None
     if "bound" in summary:
         gap = np.inf if summary["proven_gap"] is None else summary["proven_gap"]
@@ -150,7 +149,7 @@ def _load(folder: Path, summary: dict[str, Any], functions: dict[str, Any]) -> S
         float(summary["relative_gap"] if summary["relative_gap"] is not None else "nan"),
         config.solver,
         read_archive(archive, "starts", records.StartResults),
-        {key: summary[key] for key in ("versions", "device", "elapsed_s") if key in summary},
+        run_record_in(summary),
         read_archive(archive, "limit_price", np.ndarray),
         records.Comparison(**summary["comparison"]) if summary["comparison"] else None,
         load_simulation(folder, network, plan),

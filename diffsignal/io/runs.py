@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from diffsignal.config.schema import Config, check_period_names
-from diffsignal.io import results
+from diffsignal.core.errors import InputError
+from diffsignal.io import dynamic_results, results
+from diffsignal.io.config import load_config
 from diffsignal.io.inputs import check_no_input, files_of, network_files
 from diffsignal.io.run_folders import check_whole, read_summary, written_by_runs
 from diffsignal.io.writing import StageFor, staged_together, write_csv
-from diffsignal.planning import Periods, Solution
+from diffsignal.planning import DynamicSolution, Periods, Result
 
 
-def save(solution: Solution | Periods, folder: str | Path, config: Config | None = None) -> None:
+def save(solution: Result, folder: str | Path, config: Config | None = None) -> None:
     """Write a run's files, all or none. Each period gets a whole run folder, under its name.
 
     It refuses to replace a file that the run was made from.
@@ -31,11 +33,13 @@ def save(solution: Solution | Periods, folder: str | Path, config: Config | None
     with staged_together(folder) as stage_for:
         if isinstance(solution, Periods):
             _save_periods(solution, folder, config, stage_for)
+        elif isinstance(solution, DynamicSolution):
+            dynamic_results.save_run(solution, folder, config, stage_for)
         else:
             results.save_run(solution, folder, config, stage_for)
 
 
-def _inputs(solution: Solution | Periods, config: Config | None) -> Iterator[Path]:
+def _inputs(solution: Result, config: Config | None) -> Iterator[Path]:
     for period in solution.values() if isinstance(solution, Periods) else [solution]:
         if source := period.problem.network.source:
             yield from network_files(source.path)
@@ -59,7 +63,7 @@ def _save_periods(
 
 
 def load(folder: str | Path, **functions: Any) -> Any:
-    """Load a saved `Solution` with its network, or `Periods`. The input files are not needed.
+    """Load a saved `Solution`, `DynamicSolution` or `Periods`. The input files are not needed.
 
     Args:
         folder: Where the run was saved.
@@ -69,7 +73,18 @@ def load(folder: str | Path, **functions: Any) -> Any:
     folder = Path(folder)
     check_whole(folder)
     if not (weights := read_summary(folder).get("periods")):
-        return results.load_run(folder, functions)
+        return _load_run(folder, functions)
     check_period_names(weights)
-    solutions = {name: results.load_run(folder / name, functions) for name in weights}
+    solutions = {name: _load_run(folder / name, functions) for name in weights}
     return Periods(solutions, weights)
+
+
+def _load_run(folder: Path, functions: dict[str, Any]) -> Any:
+    check_whole(folder)
+    summary, config = read_summary(folder), load_config(folder / "config.yaml")
+    try:
+        load_run = dynamic_results.load_run if "intervals" in summary else results.load_run
+        return load_run(folder, config, summary, results.with_stand_ins(folder, summary, functions))
+    except (KeyError, TypeError) as error:
+        path = folder / "summary.json"
+        raise InputError(f"{path} is damaged ({error}). Repeat the run.") from None

@@ -14,7 +14,7 @@ from diffsignal.io.demand import find_pairs, read_trips
 from diffsignal.io.ids import IdIndex
 from diffsignal.models.static.builders.costs import as_settings
 from diffsignal.network import Network
-from diffsignal.planning import Problem, Solution
+from diffsignal.planning import DynamicSolution, Problem, Solution
 
 ARCHIVE = "run.npz"
 
@@ -39,6 +39,10 @@ def _shares_in(path: Path, config: Config, network: Network) -> Floats:
             f"fleet.operators: there is no {path}. Give a demand file, or a share such as 0.5."
         )
     trips, zones = read_trips(path), IdIndex(network.zones.ids)
+    if trips.start_s is not None:
+        raise InputError(
+            f"fleet.operators: {path} has start_s, but an operator's demand has no times."
+        )
     origin, destination = zones.find(trips.origin), zones.find(trips.destination)
     pair = find_pairs(network, origin, destination)
     rows = np.flatnonzero((trips.volume > 0) & ((origin != destination) | (origin < 0)))
@@ -56,7 +60,7 @@ def _shares_in(path: Path, config: Config, network: Network) -> Floats:
     return np.minimum(sum_by(pair[rows], volume[rows] / fleet[rows], network.n_free_pairs), 1)
 
 
-def config_to_save(solution: Solution, config: Config | None) -> Config:
+def config_to_save(solution: Solution | DynamicSolution, config: Config | None) -> Config:
     """The config with the limits and costs that applied. The default one reads run.npz."""
     problem, solver = solution.problem, solution.solver
     uniform = not any(np.ndim(share) for share in (problem.operators or {}).values())
@@ -73,7 +77,11 @@ def config_to_save(solution: Solution, config: Config | None) -> Config:
                 "max_detour": problem.max_detour,
                 "operators": dict(problem.operators) if problem.operators and uniform else None,
             },
-            "baseline": {"compare": solution.comparison is not None},
+            "baseline": {
+                "compare": bool(
+                    solution.today if isinstance(solution, DynamicSolution) else solution.comparison
+                )
+            },
             "solver": settings,
         }
         config = Config(**sections)

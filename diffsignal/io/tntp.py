@@ -1,13 +1,12 @@
 """A TNTP folder as a network."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from diffsignal.config.schema import COUNT_KEYS, NetworkSection
 from diffsignal.core.errors import warn
-from diffsignal.io.demand import place
+from diffsignal.io.demand import with_trips
 from diffsignal.io.file_names import find_part
 from diffsignal.io.folders import completed, signal_table_of, tables_in, trips_of
 from diffsignal.io.format import Format
@@ -37,8 +36,7 @@ def _read(folder: Path, options: NetworkSection) -> Network:
         if n_zones and nodes.ids[0] == "1":  # Otherwise the ids do not tell which nodes are zones.
             zone_ids = [name for name in nodes.ids if name.isdecimal() and int(name) <= n_zones]
         nodes_of = [[node] for node in IdIndex(nodes.ids).find(zone_ids).tolist()]
-        zones, demand = place(trips, IdIndex(zone_ids), nodes_of, links)
-        network = replace(network, zones=zones, demand=demand)
+        network = with_trips(network, trips, IdIndex(zone_ids), nodes_of)
     _check_units(path, links, options)
     return completed(network, trips, signal_table_of(folder, options), options)
 

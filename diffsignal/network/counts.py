@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from diffsignal.core.arrays import Bools, Floats, Ints, argmin_by, sum_by
 from diffsignal.core.errors import InputError, some, warn
 from diffsignal.network.centroids import onward_turns_at, with_turns
 from diffsignal.network.compass import STRAIGHT_ON, Turn, bearings, to_the_left
+from diffsignal.network.departures import Departures, fitted_factors
 from diffsignal.network.given import RouteKey, on_routes
 from diffsignal.network.junctions import Junction, Stream
 from diffsignal.network.network import Network
@@ -25,12 +27,21 @@ _NOTHING = 1e-9  # A smaller flow, in veh/h, is rounding error.
 _IMBALANCE, _IMBALANCE_SHARE = 100, 0.25
 
 
+class CountSeries(NamedTuple):
+    """Counts through time."""
+
+    step_s: float
+    flow: Mapping[Turn, Floats]
+    """Each turn's veh/h in each step. NaN where a count is missing."""
+
+
 def with_counts(
     network: Network,
     counts: Mapping[Turn, float],
     description: str = "the counts",
     where: Callable[[Turn], str] = lambda _: "counts",
     peak_hour_factors: Mapping[Turn, float] | None = None,
+    series: CountSeries | None = None,
 ) -> Network:
     """The network with these veh/h on its turns. `where` names a turn's place in the input.
 
@@ -63,9 +74,28 @@ def with_counts(
         turns = zip(network.turns.from_link.tolist(), network.turns.to_link.tolist(), strict=True)
         by_turn = np.array([peak_hour_factors.get(turn, np.nan) for turn in turns])
         network = replace(network, peak_hour_factor=by_turn)
+    network = replace(network, zones=zones, demand=demand, given=given, junctions=junctions)
     return replace(
-        network, zones=zones, demand=demand, given=given, junctions=junctions, counted=description
+        network, counted=description, departures=series and _departures(network, used, series)
     )
+
+
+def _departures(network: Network, used: Mapping[Turn, float], series: CountSeries) -> Departures:
+    """The changes in the routes' flows that give the counts of each step."""
+    assert network.given is not None
+    turns, caveats = [turn for turn in series.flow if turn in used], []
+    counts = np.array([series.flow[turn] for turn in turns]).T
+    if n_missing := np.isnan(counts).sum():
+        caveats.append(f"{n_missing:,} missing counts take their turn's mean over the other times.")
+        known = np.ma.masked_invalid(counts).mean(0).filled([used[turn] for turn in turns])
+        counts = np.where(np.isnan(counts), known, counts)
+    unrouted = sum(np.nansum(flow) for turn, flow in series.flow.items() if turn not in used)
+    if vehicles := unrouted * series.step_s / 3600:
+        caveats.append(
+            f"{vehicles:,.0f} vehicles are left out, on turns that are empty in the peak hour."
+        )
+    factor = fitted_factors(network.given, network.arcs_of_movements(turns), counts, network.n_arcs)
+    return Departures(series.step_s * np.arange(len(counts) + 1), factor, caveats=tuple(caveats))
 
 
 def _less_u_turns(network: Network, used: Mapping[Turn, float]) -> Network:

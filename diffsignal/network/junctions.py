@@ -20,6 +20,8 @@ LANE_FLOW = 1800.0
 """veh/h of green for one lane, where the input does not say."""
 UNKNOWN_M = 1e6
 """Stands for the length of a crossing that is not known: so long that today's time is kept."""
+Switches = tuple[tuple[float, tuple[float, ...]], ...]
+"""Times in seconds after the demand begins, each with the greens that run from then."""
 
 
 @dataclass(frozen=True)
@@ -166,8 +168,8 @@ class Junction:
     """Whether the input measures other controllers' offsets from this one."""
     uncounted: bool = False
     """Whether it has no traffic counts, so that there is nothing to retime it for."""
-    switches: tuple[tuple[float, tuple[float, ...]], ...] = ()
-    """If today's timings change by time of day: each time after the demand begins, and the greens."""
+    switches: Switches = ()
+    """If today's timings change by time of day, when and how."""
 
     def greens_at(self, time_s: float) -> Floats:
         """Today's greens, this long after the demand begins."""

@@ -37,13 +37,7 @@ from diffsignal.signals.rules import TimingRules
 def differentiable(
     source: Problem | Solution, parameterisation: Parameterisation | None = None
 ) -> "Differentiable":
-    """The model with its variables, for use under your own `jit`, `vmap` and `grad`.
-
-    Args:
-        source: A problem, or a solution to start from. With generated routes, the variables are
-            those of a few all-or-nothing loadings, and all that a solution's starts ended on.
-        parameterisation: `Softmax()` by default, under which any parameters are allowed.
-    """
+    """The static model's part of `entry_points.differentiable`."""
     parameterisation = parameterisation or Softmax()
     if isinstance(source, Solution):
         return _around(source, (), parameterisation)

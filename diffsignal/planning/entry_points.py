@@ -3,11 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+from diffsignal.models.static.model import Softmax
+from diffsignal.models.static.projection import Parameterisation
 from diffsignal.network import DynamicPlan, Plan
+from diffsignal.planning import differentiable as static_functions
 from diffsignal.planning import evaluate as static_evaluation
 from diffsignal.planning import solve as static_search
 from diffsignal.planning.dynamic import solve as through_time
+from diffsignal.planning.dynamic.checks import warn_of_unused_times
+from diffsignal.planning.dynamic.differentiable import DifferentiableRun
+from diffsignal.planning.dynamic.solution import DynamicSolution
 from diffsignal.planning.problem import Problem
+from diffsignal.planning.results.solution import Solution
 from diffsignal.planning.search.multistart import Progress
 from diffsignal.planning.solver import Solver
 
@@ -34,6 +41,7 @@ def solve(
     """
     if problem.is_dynamic:
         return through_time.solve(problem, solver or Solver(), progress)
+    warn_of_unused_times(problem)
     return static_search.solve(problem, solver, progress=progress)
 
 
@@ -53,4 +61,25 @@ def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver | None =
     """
     if problem.is_dynamic:
         return through_time.evaluate(problem, plan, solver or Solver())
+    warn_of_unused_times(problem)
     return static_evaluation.evaluate(problem, plan, solver)  # type: ignore[arg-type]
+
+
+def differentiable(
+    source: Problem | Solution | DynamicSolution, parameterisation: Parameterisation | None = None
+) -> Any:
+    """The model with its variables, for use under your own `jit`, `vmap` and `grad`.
+
+    It is a `Differentiable`, or with `dynamics` a `DifferentiableRun`.
+
+    Args:
+        source: A problem, or a solution to start from. With generated routes, the variables are
+            those of a few all-or-nothing loadings, and all that a solution's starts ended on.
+        parameterisation: `Softmax()` by default, under which any parameters are allowed.
+    """
+    problem = source if isinstance(source, Problem) else source.problem
+    if not problem.is_dynamic:
+        return static_functions.differentiable(source, parameterisation)  # type: ignore[arg-type]
+    if parameterisation not in (None, Softmax()):
+        problem.check_static("a parameterisation")
+    return DifferentiableRun.of(problem, getattr(source, "plan", None))

@@ -42,6 +42,8 @@ def solve_periods(
             periods' objectives, in vehicle-seconds and in their order, to one number.
         progress: As in `solve`.
     """
+    for problem in problems.values():
+        problem.check_static("periods")
     weights = dict.fromkeys(problems, 1.0) | dict(weights or {})
     positive = all(0 < weight < np.inf for weight in weights.values())
     if not (problems and positive and len(weights) == len(problems)):

@@ -120,6 +120,11 @@ class Problem:
         """Whether the time-dependent model is on."""
         return self.dynamics.profile is not None
 
+    def check_static(self, feature: str) -> None:
+        """Refuse a feature that is written for the static model, if `dynamics` is on."""
+        if self.is_dynamic:
+            raise InputError(f"dynamics cannot be combined with {feature}. Remove one of them.")
+
     def current_plan(self) -> Plan:
         """Today's timings, and the network's own routes if it has any."""
         if self.today:

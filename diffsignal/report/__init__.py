@@ -5,21 +5,24 @@ from typing import TYPE_CHECKING
 
 from diffsignal.core.errors import import_extra
 from diffsignal.io.writing import staged
-from diffsignal.planning import Periods, Solution
+from diffsignal.planning import DynamicSolution, Result, Solution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def figures(solution: Solution) -> "dict[str, Figure]":
+def figures(solution: Solution | DynamicSolution) -> "dict[str, Figure]":
     """The report's Matplotlib figures by name. Save one with its `savefig`."""
     import_extra("matplotlib", "report")
     from diffsignal.report.page import charts
+    from diffsignal.report.through_time import dynamic_charts
 
+    if isinstance(solution, DynamicSolution):
+        return {chart.name: chart.figure for chart in dynamic_charts(solution)}
     return {chart.name: chart.figure for section in charts(solution) for chart in section}
 
 
-def save_report(solution: Solution | Periods, path: str | Path, title: str = "Signal plan") -> None:
+def save_report(solution: Result, path: str | Path, title: str = "Signal plan") -> None:
     """Write one HTML file that needs no network connection.
 
     Args:

@@ -6,7 +6,7 @@ import numpy as np
 
 from diffsignal.analysis.studies import Row
 from diffsignal.core.errors import printable
-from diffsignal.planning import Refinement, Simulated, Solution
+from diffsignal.planning import DynamicSolution, Refinement, Simulated, Solution
 from diffsignal.planning.results.caveats import caveats
 from diffsignal.planning.results.summary import summary_of
 from diffsignal.simulation.compare import TODAY
@@ -16,7 +16,7 @@ _BREAKDOWN = 1.25  # A seed whose time is over this multiple of the median count
 # seconds, which allow for the braking and dawdling that only SUMO counts.
 _FAR_APART, _OTHER_LOSS_S = 2.0, 15.0
 _MOST_OPERATORS = 12
-_ENDINGS = {
+ENDINGS = {
     "converged": "converged",
     "stalled": "stalled",
     "step_limit": "not converged",
@@ -94,7 +94,7 @@ def search_facts(solution: Solution) -> list[tuple[str, str]]:
         rows.append(("Proven", solution.bound.guarantee))
     if not solution.refinement:  # SUMO chose that plan, so the model's gap says nothing of it.
         feasible = "feasible" if solution.feasible else "NOT feasible"
-        ended = _ENDINGS[solution.status]
+        ended = ENDINGS[solution.status]
         rows.append(("Status", f"{feasible}, {ended} (relative gap {solution.relative_gap:.1e})"))
     return rows
 
@@ -134,7 +134,7 @@ def refinement_verdict(refinement: Refinement) -> str:
     return f"{doubt} than today's programs. After {runs} runs of SUMO, {figure}. Allow more runs."
 
 
-def why_not_converged(solution: Solution) -> str:
+def why_not_converged(solution: Solution | DynamicSolution) -> str:
     """A warning for a search that has not converged, with the remedy."""
     gap = f"at a relative gap of {solution.relative_gap:.1e}"
     if solution.status == "stalled":

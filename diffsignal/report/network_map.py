@@ -23,8 +23,7 @@ _MOST_LABELS = 40
 
 def network_map(solution: Solution) -> Chart:
     network, links = solution.problem.network, tabulate.links(solution)
-    placed = np.isfinite(network.nodes.xy[network.links.tail]).mean() > 0.9
-    xy = planar(network.nodes.xy) if placed else _layout(network)
+    xy, schematic = node_positions(network)
     tail, head = xy[network.links.tail], xy[network.links.head]
     extent = np.maximum(np.nanmax([*tail, *head], 0) - np.nanmin([*tail, *head], 0), 1e-9)
     figure, axes = canvas(float(np.clip(6.5 * extent[1] / extent[0], 4, 8)))
@@ -70,8 +69,14 @@ def network_map(solution: Solution) -> Chart:
         _label(axes, junctions, [shortened(junction.id, 14) for junction in network.junctions])
 
     caption = "Traffic is drawn on the right. At a signal, capacity is that of the green."
-    schematic = "" if placed else " The network has no coordinates, so this layout is schematic."
     return Chart("map", "Network", caption + schematic, figure)
+
+
+def node_positions(network: Network) -> tuple[Floats, str]:
+    """Where to draw each node, and a sentence for the caption if that is made up."""
+    if np.isfinite(network.nodes.xy[network.links.tail]).mean() > 0.9:
+        return planar(network.nodes.xy), ""
+    return _layout(network), " The network has no coordinates, so this layout is schematic."
 
 
 def _label(axes: Axes, points: Floats, names: list[str]) -> None:

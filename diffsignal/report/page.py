@@ -1,20 +1,23 @@
 """The HTML page: what changes, then the street, and the solver last."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from html import escape
 from pathlib import Path
 from string import Template
 
 from diffsignal.analysis.sensitivity import has_sensitivities, sensitivities
 from diffsignal.io.saved_config import Unsaved
-from diffsignal.planning import Periods, Solution
+from diffsignal.planning import DynamicSolution, Periods, Result, Simulated, Solution
 from diffsignal.planning.results.caveats import caveats
 from diffsignal.report import headlines, markup, plots, refinement
 from diffsignal.report.changes import changes_table, period_caveats, periods_table
+from diffsignal.report.dynamic_headlines import dynamic_outcome, timings_table
 from diffsignal.report.junction_sheets import junction_sheets
 from diffsignal.report.network_map import network_map
+from diffsignal.report.queue_map import queue_map
 from diffsignal.report.style import Chart, styled
+from diffsignal.report.through_time import dynamic_charts
 from diffsignal.report.time_space import time_space
 
 _OVERVIEWS = plots.timings, plots.level_of_service, plots.saving, plots.fairness
@@ -29,11 +32,14 @@ def charts(solution: Solution) -> tuple[list[Chart], list[Chart], list[Chart]]:
         return [network_map(solution), *time_space(solution)], overviews, search
 
 
-def render(result: Solution | Periods, title: str) -> str:
+def render(result: Result, title: str) -> str:
     with warnings.catch_warnings():
         # The browser draws the text, and has fonts that Matplotlib lacks.
         warnings.filterwarnings("ignore", "Glyph")
-        parts = list(_periods(result) if isinstance(result, Periods) else _sections(result))
+        if isinstance(result, DynamicSolution):
+            parts = list(_through_time(result))
+        else:
+            parts = list(_periods(result) if isinstance(result, Periods) else _sections(result))
     first = next(iter(result.values())) if isinstance(result, Periods) else result
     versions = first.run.get("versions", {})
     footer = ", ".join(f"{name} {version}" for name, version in versions.items())
@@ -54,20 +60,28 @@ def _periods(periods: Periods) -> Iterator[str]:
         yield from _sections(solution)
 
 
+def _through_time(solution: DynamicSolution) -> Iterator[str]:
+    notes = "".join(map(markup.caveat, solution.summary()["caveats"]))
+    yield markup.facts(dynamic_outcome(solution)) + notes
+    yield _in_simulation(headlines.simulation_verdicts(solution.simulation), solution.simulation)
+    in_network, *others = map(markup.chart, dynamic_charts(solution))
+    yield from (in_network, queue_map(solution), *others)
+    yield markup.section("Timings", markup.table(*timings_table(solution)))
+
+
+def _in_simulation(verdicts: list[tuple[str, str]], cases: Sequence[Simulated]) -> str:
+    runs = markup.table(*headlines.simulation_table(cases)) if cases else ""
+    paragraphs = [f"<p><b>{escape(text)}</b></p>" for _, text in verdicts]
+    return markup.section("In simulation", *paragraphs, runs) if verdicts else ""
+
+
 def _sections(solution: Solution) -> Iterator[str]:
     street, overviews, search = charts(solution)
     notes = "".join(map(markup.caveat, caveats(solution)))
     if changes := changes_table(solution):
         guide = markup.paragraph("As the model predicts.")
         yield markup.section("What changes", guide, markup.table(*changes), notes)
-    if judged := headlines.verdicts(solution):
-        runs = (
-            markup.table(*headlines.simulation_table(solution.simulation))
-            if solution.simulation
-            else ""
-        )
-        paragraphs = [f"<p><b>{escape(text)}</b></p>" for _, text in judged]
-        yield markup.section("In simulation", *paragraphs, runs)
+    yield _in_simulation(headlines.verdicts(solution), solution.simulation)
     if not changes:
         yield markup.facts(headlines.outcome(solution)) + notes
     yield from map(markup.chart, street)

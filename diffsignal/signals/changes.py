@@ -23,7 +23,9 @@ def check_changes(rules: TimingRules, timings: Sequence[Plan]) -> None:
     first = timings[0]
     for plan in timings[1:]:
         has_offset = ~np.isnan(first.offsets_s) | ~np.isnan(plan.offsets_s)
-        moved = ~np.isclose(plan.cycle_s, first.cycle_s) | ~np.isclose(plan.offsets_s, first.offsets_s)
+        moved = ~np.isclose(plan.cycle_s, first.cycle_s) | ~np.isclose(
+            plan.offsets_s, first.offsets_s
+        )
         for j in np.flatnonzero(has_offset & moved)[:1]:
             raise InputError(
                 f"Junction {rules.programs[j].id} is coordinated, so it needs the same cycle_s and "

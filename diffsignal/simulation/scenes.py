@@ -3,28 +3,35 @@
 import re
 import warnings
 import xml.etree.ElementTree as ET
+from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
-from diffsignal.core.errors import InputWarning, warn
+from diffsignal.core.arrays import Floats
+from diffsignal.core.errors import InputError, InputWarning, warn
 from diffsignal.io.sumo.automated import AutomatedTypes
 from diffsignal.io.sumo.export import routes_xml, signals_xml, vehicles_again
 from diffsignal.io.sumo.scenario import Scenario
 from diffsignal.io.sumo.schedule import read_spans, window
+from diffsignal.io.sumo.switching import switching_xml
 from diffsignal.io.sumo.types import built_in_types, read_types
 from diffsignal.io.sumo.unread import DETECTORS
 from diffsignal.io.sumo.vehicles import Vehicles
 from diffsignal.io.xml import write_xml
-from diffsignal.network import Plan, RouteFlows
+from diffsignal.network import DynamicPlan, Plan, RouteFlows, RouteSet
 from diffsignal.planning import Problem
+from diffsignal.planning.dynamic.demand import TimedDemand
+from diffsignal.planning.dynamic.plans import assignment_of, mean_flows
 from diffsignal.planning.evaluate import evaluate
 from diffsignal.simulation.layout import NET_FILE, lay_out, with_right_of_way
 from diffsignal.simulation.lights import programs_xml
+
+TODAYS_SWITCHES = "today.switches.xml"
+"""An additional file that is left out when a plan's programs run, since it would undo them."""
 
 # Parts of the names, old and new, of the options that write files.
 _OUTPUT_OPTIONS = (
@@ -48,10 +55,10 @@ class Scene(Protocol):
     lanes: list[list[int]]
     """The numbers of each lane group's lanes on its edge."""
 
-    def signals(self, plan: Plan) -> ET.Element:
+    def signals(self, plan: Plan | DynamicPlan) -> ET.Element:
         """An additional file with the plan's programs."""
 
-    def routes(self, flows: RouteFlows) -> ET.Element:
+    def routes(self, flows: RouteFlows | DynamicPlan) -> ET.Element:
         """A route file in place of the scene's own."""
 
 
@@ -61,7 +68,7 @@ def with_today(problem: Problem) -> Problem:
         warn("Today's timings are not known, so even splits stand for them. Set baseline.timings.")
         problem = replace(problem, today=problem.rules.base_plan())
     if (today := problem.current_plan()).flows is None:
-        drivers = evaluate(problem.with_drivers_alone(), today).flows
+        drivers = evaluate(replace(problem.with_drivers_alone(), objective=None), today).flows
         if problem.has_headways:  # Today has the same fleet, so that a saving is the plan's own.
             automated = problem.automated_share * drivers.total
             drivers = RouteFlows(drivers.routes, automated, drivers.total - automated)
@@ -76,12 +83,14 @@ def scene_of(problem: Problem, folder: Path) -> Scene:
 
 
 class _Drawn:
-    """An hour of random arrivals of SUMO's default cars, on a network drawn from the links."""
+    """Random arrivals of SUMO's default cars, on a network drawn from the links.
 
-    end_s = 3600.0
+    They last for an hour, or with dynamics, for as long as the demand does.
+    """
 
     def __init__(self, problem: Problem, folder: Path) -> None:
-        self._problem = problem
+        self._problem, self._demand = problem, TimedDemand(problem) if problem.is_dynamic else None
+        self.end_s = self._demand.n_slices * self._demand.slice_s if self._demand else 3600.0
         network, today = problem.network, problem.current_plan()
         assert today.flows is not None
         self._flow = today.flows.on_arcs(network.n_arcs)
@@ -98,10 +107,16 @@ class _Drawn:
             **self._automated.options,
         }
 
-    def signals(self, plan: Plan) -> ET.Element:
-        return programs_xml(self._problem, self.net_xml, plan, "plan")
+    def signals(self, plan: Plan | DynamicPlan) -> ET.Element:
+        def programs(timings: Plan, begins_s: Floats, label: str) -> ET.Element:
+            timings = replace(timings, offset_s=begins_s)
+            return programs_xml(self._problem, self.net_xml, timings, f"plan{label}")
 
-    def routes(self, flows: RouteFlows) -> ET.Element:
+        if isinstance(plan, Plan):
+            return programs(plan, plan.offsets_s, "")
+        return switching_xml(self._problem.rules, plan, 0.0, programs)
+
+    def routes(self, flows: RouteFlows | DynamicPlan) -> ET.Element:
         network, root = self._problem.network, ET.Element("routes")
         # What the counts do not account for enters and leaves mid-block.
         turning = (self._flow[network.n_links :] > 0) & bool(network.counted)
@@ -109,10 +124,13 @@ class _Drawn:
         feeding = set(network.turns.from_link[turning].tolist())
         lanes = self.net_xml.iter("lane")
         middle = {lane.attrib["id"]: f"{float(lane.attrib['length']) / 2:.1f}" for lane in lanes}
-        used = np.flatnonzero(flows.total > _LEAST_FLOW).tolist()
-        for (begin_s, end_s, scale), route in product(self._rates(), used):
-            links = [arc for arc in flows.routes[route].tolist() if arc < network.n_links]
-            period = f"exp({scale * flows.total[route] / 3600:.9f})"
+        routes, parts = self._parts(flows)
+        used = (
+            (*part, r) for part in parts for r in np.flatnonzero(part[2] > _LEAST_FLOW).tolist()
+        )
+        for begin_s, end_s, route_flow, route in used:
+            links = [arc for arc in routes[route].tolist() if arc < network.n_links]
+            period = f"exp({route_flow[route] / 3600:.9f})"
             times = {"begin": f"{begin_s:g}", "end": f"{end_s:g}", "period": period}
             flow = {"id": f"r{route}-{begin_s:g}" if begin_s else f"r{route}", **times}
             if links[0] in fed:
@@ -121,7 +139,22 @@ class _Drawn:
                 flow["arrivalPos"] = middle[f"e{links[-1]}_0"]
             element = ET.SubElement(root, "flow", flow, departLane="best", departSpeed="max")
             ET.SubElement(element, "route", edges=" ".join(self.edges[link] for link in links))
-        return self._automated.assigned(root, flows)
+        return self._automated.assigned(root, mean_flows(flows))
+
+    def _parts(
+        self, flows: RouteFlows | DynamicPlan
+    ) -> tuple[RouteSet, list[tuple[float, float, Floats]]]:
+        """The routes, and for each part of the time its beginning, its end and their veh/h."""
+        if (demand := self._demand) is None:
+            mean = mean_flows(flows)
+            return mean.routes, [(*times, scale * mean.total) for *times, scale in self._rates()]  # type: ignore[misc]
+        assignment = assignment_of(demand, flows)
+        shares = np.repeat(assignment.shares, demand.slices_per_interval, 0)
+        by_slice = (
+            shares * demand.part[assignment.choices.pair] * demand.volume[:, assignment.routes.pair]
+        )
+        edges_s = (demand.slice_s * np.arange(demand.n_slices + 1)).tolist()
+        return assignment.routes, list(zip(edges_s, edges_s[1:], by_slice, strict=False))
 
     def _rates(self) -> list[tuple[float, float, float]]:
         """The hour's parts, each with its factor on the flows.
@@ -146,17 +179,25 @@ class _Copied:
     def __init__(self, problem: Problem, folder: Path) -> None:
         network = problem.network
         assert network.source is not None and network.given is not None
-        self._network = network
+        self._problem, self._network = problem, network
         self._scenario = scenario = Scenario(Path(network.source.path))
+        if problem.dynamics.profile not in (None, "input"):
+            raise InputError(
+                "A SUMO scenario runs its own departures, so dynamics.profile must be input."
+            )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", InputWarning)  # Reading has already raised them.
             _, self.end_s = window(scenario, read_spans(scenario))
         scale = network.given.total.sum() / network.source.trips * scenario.scale
-        self.options = _options(scenario, folder) | {"scale": f"{scale:.9g}"}
+        self.options = _options(scenario, folder, {j.id for j in network.junctions}) | {
+            "scale": f"{scale:.9g}"
+        }
         if problem.today:
-            programs = signals_xml(scenario, network, problem.today, "-today")
+            programs = signals_xml(scenario, problem, problem.today, "-today")
             write_xml(folder / "today.add.xml", programs)
             self.options["additional-files"] += ",today.add.xml"
+        else:
+            self.options["additional-files"] += f",{TODAYS_SWITCHES}"
         self.net_xml, self.edges = scenario.net_xml, list(network.links.ids)
         self.lanes = [list(group.lanes) for group in network.groups]
         self._automated = AutomatedTypes(problem, read_types(scenario), self.edges, scenario.step_s)
@@ -165,20 +206,23 @@ class _Copied:
             write_xml(folder / "today.rou.xml", self._automated.assigned(routes, network.given))
             self.options |= {"route-files": "today.rou.xml", **self._automated.options}
 
-    def signals(self, plan: Plan) -> ET.Element:
-        return signals_xml(self._scenario, self._network, plan)
+    def signals(self, plan: Plan | DynamicPlan) -> ET.Element:
+        return signals_xml(self._scenario, self._problem, plan)
 
-    def routes(self, flows: RouteFlows) -> ET.Element:
+    def routes(self, flows: RouteFlows | DynamicPlan) -> ET.Element:
         routes = routes_xml(self._scenario, self._vehicles, self._network, flows, given=False)
-        return self._automated.assigned(routes, flows)
+        return self._automated.assigned(routes, mean_flows(flows))
 
     @cached_property
     def _vehicles(self) -> Vehicles:
         return vehicles_again(self._scenario)
 
 
-def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
-    """The scenario's options for a run in `folder`, without any that would write a file."""
+def _options(scenario: Scenario, folder: Path, planned: Collection[str]) -> dict[str, str]:
+    """The scenario's options for a run in `folder`, without any that would write a file.
+
+    The time-of-day switches of the `planned` signals are set apart, in `TODAYS_SWITCHES`.
+    """
     options = {}
     for key, value in scenario.options.items():
         if key not in _REPLACED_OPTIONS and not any(word in key for word in _OUTPUT_OPTIONS):
@@ -190,7 +234,7 @@ def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
         root.extend(element for source, element in scenario.routes if source == path)
         _silence(root)
         write_xml(folder / name, root)
-    root = ET.Element("additional")
+    root, switches = ET.Element("additional"), ET.Element("additional")
     for path, element in scenario.additional:
         if element.tag in DETECTORS:  # Actuated programs may read them, so they stay, silenced.
             element.set("file", "NUL")
@@ -198,8 +242,11 @@ def _options(scenario: Scenario, folder: Path) -> dict[str, str]:
             for key in element.attrib.keys() & {"file", "edgesFile"}:
                 element.set(key, str(path.parent / element.attrib[key]))
         element.attrib.pop("output", None)
-        if element.tag != "timedEvent":
+        if element.tag == "wautJunction" and element.get("junctionID") in planned:
+            switches.append(element)
+        elif element.tag != "timedEvent":
             root.append(element)
+    write_xml(folder / TODAYS_SWITCHES, switches)
     _silence(root)
     write_xml(folder / "scenario.add.xml", root)
     if _silence(scenario.net_xml):

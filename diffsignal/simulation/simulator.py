@@ -19,19 +19,19 @@ from diffsignal.core.executors import run_all
 from diffsignal.core.machine import usable_cores
 from diffsignal.io.sumo.programs import run_program
 from diffsignal.io.writing import checksum
-from diffsignal.network import Plan, RouteFlows
+from diffsignal.network import DynamicPlan, Plan, RouteFlows
 from diffsignal.planning import Problem
 from diffsignal.simulation.outputs import OVERTIME_S, Places, Run, read_run, requests
-from diffsignal.simulation.scenes import scene_of
+from diffsignal.simulation.scenes import TODAYS_SWITCHES, scene_of
 
 
 class Trial(NamedTuple):
     """One run to make."""
 
     seed: int
-    timings: Plan | None = None
+    timings: Plan | DynamicPlan | None = None
     """None keeps today's programs."""
-    flows: RouteFlows | None = None
+    flows: RouteFlows | DynamicPlan | None = None
     """None keeps today's routes."""
 
 
@@ -115,6 +115,10 @@ class Simulator:
     def _job(self, trial: Trial) -> _Job:
         options = self.scene.options | {"seed": str(trial.seed)}
         signals = ET.tostring(self.scene.signals(trial.timings)) if trial.timings else None
+        if signals:
+            options["additional-files"] = options["additional-files"].removesuffix(
+                f",{TODAYS_SWITCHES}"
+            )
         routes = self._routes(trial.flows) if trial.flows else None
         record = None
         if self.records:

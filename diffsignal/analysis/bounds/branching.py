@@ -58,6 +58,7 @@ def prove(
 
 def check_provable(problem: Problem) -> None:
     """Refuse any cost that the proof does not cover."""
+    problem.check_static("bound.gap or prove")
     cost, usual = problem.cost, CostWeights()
     keys = "link", "link_parameters", "delay", "delay_parameters", "stop_weight", "co2_weight"
     changed = [f"a {role} of your own" for role in problem.swapped]

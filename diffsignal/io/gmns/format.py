@@ -1,13 +1,12 @@
 """A GMNS folder as a network."""
 
 import warnings
-from dataclasses import replace
 from itertools import compress
 from pathlib import Path
 
 from diffsignal.config.schema import COUNT_KEYS, NetworkSection
 from diffsignal.core.errors import InputWarning, some, warn
-from diffsignal.io.demand import place
+from diffsignal.io.demand import with_trips
 from diffsignal.io.file_names import find_file
 from diffsignal.io.folders import completed, signal_table_of, tables_in, trips_of
 from diffsignal.io.format import Format
@@ -40,8 +39,7 @@ def _read(folder: Path, options: NetworkSection) -> Network:
     )
     if trips:
         zone_ids, zone_nodes = zones_of(roads, {*trips.origin, *trips.destination})
-        zones, demand = place(trips, zone_ids, zone_nodes, roads.links)
-        network = replace(network, zones=zones, demand=demand)
+        network = with_trips(network, trips, zone_ids, zone_nodes)
     table = signal_table_of(folder, options)
     if table and options.timing_plan:
         warn(f"network.timing_plan is ignored, since the signals come from {table}.")

@@ -8,30 +8,46 @@ from itertools import product
 
 import numpy as np
 
+from diffsignal.core.arrays import Floats
 from diffsignal.core.errors import InputError, InputWarning
 from diffsignal.io.sumo.offsets import offset_for
+from diffsignal.io.sumo.route_choices import Options, RouteChoices
 from diffsignal.io.sumo.routing import PLACES, has_coordinates
 from diffsignal.io.sumo.scenario import Scenario, seconds
 from diffsignal.io.sumo.schedule import TRAVELLERS, departure_time, out_of_order
 from diffsignal.io.sumo.signals import running_order
-from diffsignal.io.sumo.vehicles import Departure, Vehicles, read_vehicles
-from diffsignal.network import Network, Plan, RouteFlows
+from diffsignal.io.sumo.switching import switching_xml
+from diffsignal.io.sumo.vehicles import Vehicles, read_vehicles
+from diffsignal.network import DynamicPlan, Network, Plan, RouteFlows
+from diffsignal.planning import Problem
 
 SIGNALS_FILE, ROUTES_FILE = "signals.add.xml", "routes.rou.xml"
 
-Options = list[tuple[str, float]]
-"""Routes as edge lists, with their flows."""
-
 
 def signals_xml(
-    scenario: Scenario, network: Network, plan: Plan, suffix: str = "-diffsignal"
+    scenario: Scenario, problem: Problem, plan: Plan | DynamicPlan, suffix: str = "-diffsignal"
 ) -> ET.Element:
     """The scenario's programs, with the plan's greens and, if coordinated, the plan's offsets."""
+    network = problem.network
+
+    def programs(timings: Plan, begins_s: Floats, label: str) -> ET.Element:
+        return _programs(scenario, network, timings, begins_s, suffix + label)
+
+    if isinstance(plan, Plan):
+        return programs(plan, plan.offsets_s, "")
+    clock_s = network.departures.clock_s if network.departures else 0.0
+    return switching_xml(problem.rules, plan, clock_s, programs)
+
+
+def _programs(
+    scenario: Scenario, network: Network, plan: Plan, begins_s: Floats, suffix: str
+) -> ET.Element:
+    """`begins_s` is when a cycle of each junction begins, or NaN to keep its offset."""
     root = ET.Element("additional")
     unset = np.full(len(plan.green_s), np.nan)
     limits = (unset if limit is None else limit for limit in (plan.min_green_s, plan.max_green_s))
     greens = zip(plan.green_s, *limits, strict=True)  # Each junction consumes its share.
-    for junction, offset_s in zip(network.junctions, plan.offsets_s.tolist(), strict=True):
+    for junction, offset_s in zip(network.junctions, begins_s.tolist(), strict=True):
         if junction.id not in scenario.programs:
             raise InputError(f"{scenario.path} no longer has the signal {junction.id}.")
         program = deepcopy(scenario.programs[junction.id])
@@ -81,11 +97,15 @@ def vehicles_again(scenario: Scenario) -> Vehicles:
 
 
 def routes_xml(
-    scenario: Scenario, vehicles: Vehicles, network: Network, flows: RouteFlows, *, given: bool
+    scenario: Scenario,
+    vehicles: Vehicles,
+    network: Network,
+    flows: RouteFlows | DynamicPlan,
+    *,
+    given: bool,
 ) -> ET.Element:
     """Everything in the scenario's route files, with the cars on the plan's routes."""
-    options = _options(network, flows)
-    sent: dict[tuple[str, str], np.ndarray] = {}
+    choices = RouteChoices(network, flows, vehicles.period.begin)
     replacements: dict[ET.Element, list[ET.Element]] = {old: [] for old in out_of_order(scenario)}
     variants = defaultdict(list)
     for departure in vehicles.departures:
@@ -95,18 +115,15 @@ def routes_xml(
         ends = departure.edges[0], departure.edges[-1]
         if vehicles.closed_to_cars.intersection(departure.edges[1:]):
             continue
-        if given or not departure.reroutable or ends not in options:
+        if given or not departure.reroutable or ends not in choices:
             if _is_bare_trip(element) and len({other.edges for other in variants[element]}) == 1:
-                replacements[element] = _on_routes(departure, [(" ".join(departure.edges), 1.0)])
+                replacements[element] = _on_routes(element, {" ".join(departure.edges): 1.0})
         elif element.tag == "flow":
-            replacements[element] = _on_routes(departure, options[ends])
+            parts = choices.parts_of_flow(departure.span, ends)
+            replacements[element] = [new for part in parts for new in _on_routes(*part)]
         else:
-            # Each car takes the route that is furthest behind its share.
-            share = np.array([flow for _, flow in options[ends]])
-            count = sent.setdefault(ends, np.zeros(len(share)))
-            choice = int(np.argmax(share / share.sum() * (count.sum() + 1) - count))
-            count[choice] += 1
-            replacements[element] = _on_routes(departure, [options[ends][choice]])
+            edges = choices.of_next_car(departure.span.first, ends)
+            replacements[element] = _on_routes(element, {edges: 1.0})
 
     root = ET.Element("routes")
     elements = [new for _, old in scenario.routes for new in replacements.get(old, [old])]
@@ -121,28 +138,20 @@ def _is_bare_trip(element: ET.Element) -> bool:
     return not (routed or has_coordinates(element))
 
 
-def _options(network: Network, flows: RouteFlows) -> dict[tuple[str, str], Options]:
-    options: dict[tuple[str, str], Options] = defaultdict(list)
-    for route in np.flatnonzero(flows.routes.pair < network.n_free_pairs).tolist():
-        edges = [network.links.ids[arc] for arc in flows.routes[route] if arc < network.n_links]
-        options[edges[0], edges[-1]].append((" ".join(edges), float(flows.total[route])))
-    return options
-
-
-def _on_routes(departure: Departure, options: Options) -> list[ET.Element]:
+def _on_routes(element: ET.Element, options: Options) -> list[ET.Element]:
     """The element on its new route, after the distribution that it needs if there are several."""
-    element = deepcopy(departure.span.element)
+    element = deepcopy(element)
     element.tag = "flow" if element.tag == "flow" else "vehicle"
     for key in (*PLACES, "route", "departEdge", "arrivalEdge"):
         element.attrib.pop(key, None)
     element[:] = [child for child in element if not child.tag.startswith("route")]
     if len(options) == 1:
-        element.insert(0, ET.Element("route", edges=options[0][0]))
+        element.insert(0, ET.Element("route", edges=next(iter(options))))
         return [element]
     name = f"{element.get('id')}-diffsignal"
     element.set("route", name)
     distribution = ET.Element("routeDistribution", id=name)
-    for number, (edges, flow) in enumerate(options):
+    for number, (edges, flow) in enumerate(options.items()):
         route = {"id": f"{name}-{number}", "edges": edges, "probability": repr(flow)}
         ET.SubElement(distribution, "route", route)
     return [distribution, element]

@@ -20,6 +20,7 @@ from diffsignal.io.sumo.offsets import program_start_s
 from diffsignal.io.sumo.scenario import Connection, Scenario, Turn, is_true, turn_of
 from diffsignal.io.sumo.schedule import Period, departures_by_bin
 from diffsignal.io.sumo.signals import Counts, lanes_through, read_junction, running_order
+from diffsignal.io.sumo.switching import read_switches
 from diffsignal.io.sumo.types import CARS, Fleet, VehicleType
 from diffsignal.io.sumo.unread import warn_of_unread
 from diffsignal.io.sumo.vehicles import Departure, Vehicles, allows, pinned, read_vehicles
@@ -71,7 +72,9 @@ def load_sumo(path: Path) -> Network:
     from_link = np.array([link[before] for before, _ in by_turn], np.int64)
     to_link = np.array([link[after] for _, after in by_turn], np.int64)
     time_s = np.array([_turn_time_s(scenario, by_turn[turn][0]) for turn in by_turn])
-    junctions, left_out = _junctions(scenario, [*chain(*by_turn.values())], link, counts)
+    junctions, left_out = _junctions(
+        scenario, [*chain(*by_turn.values())], link, counts, vehicles.period
+    )
     queued = {(s.link, s.to_link) for junction in junctions for s in junction.streams}
     capacity = np.array([_gap_capacity(scenario, by_turn[turn], counts) for turn in by_turn])
     capacity[[(link[before], link[after]) in queued for before, after in by_turn]] = np.inf
@@ -102,7 +105,11 @@ def load_sumo(path: Path) -> Network:
 
 
 def _junctions(
-    scenario: Scenario, connections: Sequence[Connection], link: Mapping[str, int], counts: Counts
+    scenario: Scenario,
+    connections: Sequence[Connection],
+    link: Mapping[str, int],
+    counts: Counts,
+    period: Period,
 ) -> tuple[tuple[Junction, ...], tuple[str, ...]]:
     """The signals that traffic waits at, and the ids of those that cannot be modelled."""
     signalled = [connection for connection in connections if _is_signalled(connection, scenario)]
@@ -118,7 +125,10 @@ def _junctions(
     def read(name: str) -> Junction:
         program, walked = scenario.programs[name], crosswalks.get(name, ())
         junction = read_junction(program, controlled[name], walked, link, counts, scenario.net)
-        return replace(junction, current_offset_s=program_start_s(scenario, program))
+        switches = read_switches(scenario, junction, period)
+        return replace(
+            junction, current_offset_s=program_start_s(scenario, program), switches=switches
+        )
 
     junctions, left_out = each_controller(scenario.path, controlled, read)
     return tuple(junction for junction in junctions if junction.groups), left_out
@@ -147,7 +157,9 @@ def _through_time(by_route: Sequence[Sequence[Departure]], period: Period) -> De
     edges_s = np.append(np.arange(0, length_s - 1e-6, bin_s), length_s)
     factor = np.zeros((len(edges_s) - 1, len(by_route)))
     for column, departures in zip(factor.T, by_route, strict=True):
-        counts = departures_by_bin([one.as_span(period) for one in departures], period.begin + edges_s)
+        counts = departures_by_bin(
+            [one.as_span(period) for one in departures], period.begin + edges_s
+        )
         column[:] = counts / sum(one.count for one in departures)
     return Departures(edges_s, factor * period.duration_s / np.diff(edges_s)[:, None], period.begin)
 
@@ -192,7 +204,9 @@ def _roads(edges: Sequence[Any], counts: Mapping[str, Fleet]) -> tuple[Nodes, Li
     capacity = _LANE_CAPACITY * np.maximum(lanes, 1) / equivalents
     alpha, beta, toll = (np.full(len(edges), value) for value in (_ALPHA, 4.0, 0.0))
     storage = length * np.maximum(lanes, 1) / [spacing_m(counts.get(name, CARS)) for name in ids]
-    links = Links(ids, tail, head, free_time_s, capacity, alpha, beta, length, toll, names, None, storage)
+    links = Links(
+        ids, tail, head, free_time_s, capacity, alpha, beta, length, toll, names, None, storage
+    )
     return Nodes(tuple(node.getID() for node in index), xy, np.zeros(len(index), bool)), links
 
 

@@ -178,8 +178,6 @@ class Scenario:
     def loaded_programs(self) -> dict[tuple[str, str], ET.Element]:
         """By signal and programID, in the order of loading."""
         elements = [*self.net_xml, *(element for _, element in self.additional)]
-        if any(element.tag == "wautJunction" for element in elements):
-            raise InputError(f"{self.path} switches programs by time of day (WAUT). Remove that.")
         programs: dict[tuple[str, str], ET.Element] = {}
         for element in (element for element in elements if element.tag == "tlLogic"):
             key = element.get("id", ""), element.get("programID", "")
@@ -192,9 +190,35 @@ class Scenario:
         return programs
 
     @cached_property
+    def switches(self) -> dict[str, list[tuple[float, ET.Element]]]:
+        """For each signal that changes programs by time of day, each time and its program."""
+        wauts, switches = {waut.get("id"): waut for _, waut in self.all("WAUT")}, {}
+        for path, use in self.all("wautJunction"):
+            signal, where = use.get("junctionID", ""), f"{path}: WAUT {use.get('wautID')!r}"
+            if (waut := wauts.get(use.get("wautID"))) is None:
+                raise InputError(f"{where} is not defined.")
+            if seconds(waut.get("period", "0"), where) > 0:
+                raise InputError(f"{where} has a period. List each of its switches instead.")
+            zero_s = seconds(waut.get("refTime", "0"), where)
+            later = (
+                (zero_s + seconds(s.get("time"), where), s.get("to", ""))
+                for s in waut.iter("wautSwitch")
+            )
+            named = [(-float("inf"), waut.get("startProg", "")), *sorted(later)]
+            for name in (name for _, name in named if (signal, name) not in self.loaded_programs):
+                raise InputError(f"{where}: signal {signal} has no program {name!r}.")
+            switches[signal] = [(time, self.loaded_programs[signal, name]) for time, name in named]
+        return switches
+
+    @cached_property
     def programs(self) -> dict[str, ET.Element]:
-        """For each signal that is not switched off, the program that runs: the one loaded last."""
+        """For each signal that is not off, the program that runs first.
+
+        That is the one loaded last, unless the signal has `switches`.
+        """
         last = {signal: program for (signal, _), program in self.loaded_programs.items()}
+        for signal, switches in self.switches.items():
+            last[signal] = [new for time, new in switches if time <= (self.time("begin") or 0)][-1]
         on = {name: program for name, program in last.items() if program.get("programID") != "off"}
         return {} if self.flag("tls.all-off") else on
 

@@ -17,18 +17,19 @@ DETECTORS = (
 _READ = {
     "vehicle", "trip", "flow", "route", "routeDistribution", "stop", "vType", "vTypeDistribution",
     "taz", "tazSource", "tazSink", "tlLogic", "phase", "rerouter", "interval", "closingReroute",
-    "param",
+    "param", "WAUT", "wautSwitch", "wautJunction",
 }  # fmt: skip
-# Their children are harmless too. A WAUT does nothing until a junction uses it, which is refused.
+# Their children are harmless too.
 _HARMLESS = {
     *DETECTORS, "busStop", "trainStop", "containerStop", "chargingStation", "parkingArea", "poly",
-    "poi", "location", "metadata", "timedEvent", "WAUT", "overheadWire", "overheadWireClamp",
+    "poi", "location", "metadata", "timedEvent", "overheadWire", "overheadWireClamp",
     "overheadWireSegment", "tractionSubstation",
 }  # fmt: skip
 _ATTRIBUTES = {
     **dict.fromkeys(("vehicle", "trip", "flow"), re.compile("reroute")),
     "stop": re.compile("jump|jumpUntil|split|join|onDemand"),
     "vType": re.compile("carFollowModel|startupDelay|actionStepLength|jm(Drive|Ignore).*"),
+    "wautJunction": re.compile("procedure"),
     "closingReroute": re.compile("until"),
 }
 _PARAMETERS = re.compile(r"(has|device)\.(rerouting|taxi|glosa|toc|stationfinder)\b.*")

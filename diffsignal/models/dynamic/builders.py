@@ -24,9 +24,13 @@ def queue_layout(network: Network, roads: Roads, step_s: float, jam_density: flo
     """`jam_density` is in vehicles on a km of lane, for links whose input gives no storage."""
     links, turns, size = network.links, network.turns, network.n_links
     origins = _origin_links(network)
-    queue_link = np.concatenate([[group.link for group in network.groups], np.arange(size), origins])
+    queue_link = np.concatenate(
+        [[group.link for group in network.groups], np.arange(size), origins]
+    )
     # A link's time includes the mean of its turns', by today's flows where those are known.
-    weight = 1.0 + (network.given.on_arcs(network.n_arcs)[size:] if network.given else 0 * turns.time_s)
+    weight = 1.0 + (
+        network.given.on_arcs(network.n_arcs)[size:] if network.given else 0 * turns.time_s
+    )
     turning_s = sum_by(turns.from_link, weight * turns.time_s, size)
     turning_s /= np.maximum(sum_by(turns.from_link, weight, size), 1)
     crossing_steps = np.maximum((links.free_time_s + turning_s) / step_s, 1)
@@ -50,7 +54,9 @@ def _origin_links(network: Network) -> Ints:
     return np.unique(zones.first_links[np.isin(zones.first_zone, network.demand.origin)])
 
 
-def arc_queues(network: Network, signals: Signals, layout: QueueLayout) -> tuple[csr_array, csr_array]:
+def arc_queues(
+    network: Network, signals: Signals, layout: QueueLayout
+) -> tuple[csr_array, csr_array]:
     """From a value for each queue to what a vehicle pays of it: on each arc, and at each origin."""
     size, n_groups, from_link = network.n_links, len(network.groups), network.turns.from_link
     by_group = usage_matrix(signals)
@@ -59,7 +65,9 @@ def arc_queues(network: Network, signals: Signals, layout: QueueLayout) -> tuple
     link = np.append(np.arange(size), from_link)
     pays = ~is_signalled & ~is_signalled[link]
     pays[from_link] = False
-    by_link = csr_array((1.0 * pays, (link, np.arange(len(link)))), (len(layout.on_link) - n_groups, len(link)))
+    by_link = csr_array(
+        (1.0 * pays, (link, np.arange(len(link)))), (len(layout.on_link) - n_groups, len(link))
+    )
     queue = np.arange(len(layout.on_link))
     by_origin = csr_array((1 - layout.on_link, (queue, layout.queue_link.positions)))
     return vstack([by_group, by_link], "csr"), by_origin
@@ -112,7 +120,9 @@ class Tails:
     def sizes(self) -> Sizes:
         """The least that hold these routes, with a spare route and movement for the padding."""
         routes = self._routes
-        return Sizes(len(routes) + 1, len(self._tail), self._movements.shape[1] + 1, len(routes.arcs))
+        return Sizes(
+            len(routes) + 1, len(self._tail), self._movements.shape[1] + 1, len(routes.arcs)
+        )
 
     def tree(self, layout: QueueLayout, sizes: Sizes) -> RouteTree:
         """The tree, padded to these sizes with routes and legs that carry nothing."""
@@ -123,7 +133,9 @@ class Tails:
         movements = np.repeat(idle[:, None], sizes.movements, 1)
         movements[:, : self._movements.shape[1]] = self._movements
         queue, exit_link, stream, turn = movements
-        limit = np.full(n_turns, np.inf) if network.turns.capacity is None else network.turns.capacity
+        limit = (
+            np.full(n_turns, np.inf) if network.turns.capacity is None else network.turns.capacity
+        )
 
         def by_leg(at_origins: np.ndarray, on_links: np.ndarray, filler: float) -> np.ndarray:
             parts = padded(at_origins, sizes.routes, filler), padded(on_links, sizes.legs, filler)

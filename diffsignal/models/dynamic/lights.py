@@ -26,7 +26,9 @@ _SPREAD = 1e-9
 class MeanGreens(eqx.Module):
     """For steps of tens of seconds: each green is always on, for its share of the cycle."""
 
-    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> PerGreen:
+    def __call__(
+        self, signals: Signals, timing: Timing, interval: Array, step_s: Array
+    ) -> PerGreen:
         """`timing` has a row for each interval, and `interval` gives that of each step."""
         return jax.vmap(lambda timing: signals.green_ratios(timing)[0])(timing)[interval]
 
@@ -40,7 +42,9 @@ class RealGreens(eqx.Module):
 
     windows: Windows
 
-    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> PerGreen:
+    def __call__(
+        self, signals: Signals, timing: Timing, interval: Array, step_s: Array
+    ) -> PerGreen:
         """`timing` has a row for each interval, and `interval` gives that of each step."""
         windows, n_junctions = self.windows, timing.frequency.shape[1]
         if timing.offset is None:

@@ -9,6 +9,7 @@ Time has three units. Routes and timings change by *interval*. Demand and the wa
 change by *slice*, which is five minutes or less. Traffic moves by *step*.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jaxtyping import Float
 
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
+from diffsignal.core.user_functions import identified, wrapped
 from diffsignal.models.dynamic.lights import MeanGreens, RealGreens
 from diffsignal.models.dynamic.traffic import DynamicTraffic
 from diffsignal.models.dynamic.transmission import Conditions, Record, Transmission
@@ -76,7 +78,8 @@ class DynamicModel(eqx.Module):
     """
 
     static: Model
-    """The roads, signals, costs and objective."""
+    """The roads, signals and delay formula."""
+    objective: Callable[[DynamicTraffic], Array]
     trips: Trips
     transmission: Transmission
     lights: MeanGreens | RealGreens
@@ -87,7 +90,12 @@ class DynamicModel(eqx.Module):
 
     def cost(self, controls: Controls) -> Array:
         """The objective, in vehicle-seconds."""
-        return self.static.objective(self.traffic_under(controls))
+        return self.objective(self.traffic_under(controls))
+
+    def with_objective(self, objective: Callable, controls: Controls) -> "DynamicModel":
+        """With a user's objective, which is checked on the traffic of controls of this shape."""
+        example = jax.eval_shape(DynamicModel.traffic_under, self, controls)
+        return replace(self, objective=identified(wrapped(objective), "objective", (example,), ()))
 
     def traffic_under(self, controls: Controls) -> DynamicTraffic:
         """The traffic of a run that begins with an empty network."""

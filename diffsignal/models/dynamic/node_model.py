@@ -70,7 +70,9 @@ def crossing_flows(
         fitting = jnp.where(overfilled, supply / jnp.where(overfilled, total, 1.0), 1.0)
         return flow * exit_.gather(fitting)
 
-    return jax.lax.cond(is_full.any(), held_back, lambda *given: given[-1], demand, load, supply, sent)
+    return jax.lax.cond(
+        is_full.any(), held_back, lambda *given: given[-1], demand, load, supply, sent
+    )
 
 
 def _levels(

@@ -192,7 +192,9 @@ class Transmission(eqx.Module):
             found = jnp.where(_in_rows(entered, earlier) >= most, earlier, found)
         before, after = (_in_rows(counts.entered_queue, at) for at in (found - 1, found))
         inside = (before < most) & (after > before)
-        found_weight = jnp.where(inside, (most - before) / jnp.where(inside, after - before, 1), 0.0)
+        found_weight = jnp.where(
+            inside, (most - before) / jnp.where(inside, after - before, 1), 0.0
+        )
 
         is_long = reached > most
         later, weight = jnp.where(is_long, found, later), jnp.where(is_long, found_weight, weight)

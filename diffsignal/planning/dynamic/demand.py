@@ -26,8 +26,12 @@ class TimedDemand:
                 "dynamics.profile is input, but the demand has no times. Give a SUMO scenario, a "
                 "count sheet, or a demand table with start_s; or give the profile as a list."
             )
-        if profile != "input" and network.departures is not None:
-            warn("dynamics.profile scales the input's mean demand. For its own times, give input.")
+        if (departures := network.departures) is not None:
+            unused = (
+                "dynamics.profile scales the input's one demand. For its own times, give input."
+            )
+            for caveat in departures.caveats if profile == "input" else [unused]:
+                warn(caveat)
 
     @property
     def interval_s(self) -> float:
@@ -51,6 +55,10 @@ class TimedDemand:
     @property
     def n_slices(self) -> int:
         return self.n_intervals * self.slices_per_interval
+
+    @property
+    def n_trips(self) -> float:
+        return float(self.volume.sum() * self.slice_s / 3600)
 
     @property
     def scale(self) -> Floats:

@@ -85,7 +85,7 @@ def measures_of(run: Run, plan: DynamicPlan) -> DynamicMeasures:
     return DynamicMeasures(
         travel_time_h=float(traffic.total_travel_time) / 3600,
         objective_h=run.objective_h,
-        trips=float(demand.volume.sum() * demand.slice_s / 3600),
+        trips=demand.n_trips,
         stops=float(traffic.total_stops),
         co2_kg=float(traffic.total_co2_g) / 1000,
         human_gap=drivers_gap(run),

@@ -18,6 +18,7 @@ from diffsignal.models.dynamic.model import DynamicModel, Trips
 from diffsignal.models.dynamic.transmission import Transmission
 from diffsignal.models.static.builders.platoons import windows_of
 from diffsignal.models.static.model import Model
+from diffsignal.models.static.objectives import Objective
 from diffsignal.models.static.traffic import Controls
 from diffsignal.network import Plan
 from diffsignal.planning.dynamic.demand import TimedDemand
@@ -28,11 +29,15 @@ from diffsignal.signals.programs import with_overlaps
 REAL_GREENS_UP_TO_S = 3.0
 """With a longer step, signals give their mean capacity."""
 
+_REAL_GREENS_STEP_S = 2.0
 _DEFAULT_STEPS_S = 5.0, 30.0
 # On a large network, the default step is long enough to keep legs times steps under this.
-_USUAL_WORK = 2e6
+_USUAL_WORK = 4e6
 # The wait for random arrivals is that of the Highway Capacity Manual's analysis period.
 _PERIOD_H = 0.25
+# The static model has a turn that gives way lose two minutes at its capacity, which is therefore a
+# practical one. This many times as much can really pass: a follow-up time of 2.6 s, in place of 4.7.
+_MOST_OVER_PRACTICAL = 1.8
 # What a gradient stores for each step of each leg, queue or green. Measured, with a margin.
 _BYTES_PER_ELEMENT = 120
 # Arrays that are outgrown get this much room, since each new size is compiled anew.
@@ -42,9 +47,9 @@ _ROOM_FOR_ROUTES = 1.5, 5.0
 
 
 def without_dynamics(problem: Problem) -> Problem:
-    """The static problem, with the input's mean demand."""
+    """The static problem, with the input's one demand. A user's objective may not apply to it."""
     network = replace(problem.network, departures=None)
-    return replace(problem, network=network, dynamics=Dynamics())
+    return replace(problem, network=network, dynamics=Dynamics(), objective=None)
 
 
 class Models:
@@ -53,8 +58,11 @@ class Models:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.demand = problem, TimedDemand(problem)
         settings = problem.signals.replace(period_h=min(problem.signals.period_h, _PERIOD_H))
-        network = replace(problem.network, peaks=None)
-        self.static = replace(problem, network=network, signals=settings)
+        turns = problem.network.turns
+        if turns.capacity is not None:
+            turns = replace(turns, capacity=_MOST_OVER_PRACTICAL * turns.capacity)
+        network = replace(problem.network, peaks=None, turns=turns)
+        self.static = replace(problem, network=network, signals=settings, objective=None)
         """What gives the wait within a cycle, for the flows of one slice."""
         routes = problem.usual_flows.routes
         tails = Tails(network, self.static.lane_groups, routes)
@@ -65,12 +73,15 @@ class Models:
         self.n_slices = self.demand.n_slices + int(np.ceil(clearing_s / self.demand.slice_s))
         """The horizon."""
         self.sizes = Sizes()
+        self._objectives: dict[tuple, Objective] = {}
         self.check_memory(tails.sizes)
 
     def _default_step_s(self, n_legs: int) -> float:
-        """The shortest link's time if that is affordable, so that no link needs extra storage."""
-        time_s = self.problem.network.links.free_time_s
+        """As far as is affordable: real greens for real streets, or else the shortest link's time."""
+        problem, time_s = self.problem, self.problem.network.links.free_time_s
         affordable_s = self.demand.n_intervals * self.demand.interval_s * n_legs / _USUAL_WORK
+        if (problem.network.source or problem.coordinated) and affordable_s <= _REAL_GREENS_STEP_S:
+            return _REAL_GREENS_STEP_S
         shortest_s = time_s.min(initial=np.inf, where=time_s > 0)
         return float(np.clip(max(shortest_s, affordable_s), *_DEFAULT_STEPS_S))
 
@@ -110,9 +121,11 @@ class Models:
         density = self.problem.dynamics.jam_density
         return queue_layout(self.problem.network, self.static.roads, self.step_s, density)
 
-    def model(self, static: Model, assignment: Assignment) -> DynamicModel:
-        """Over these routes. `static` comes from `self.static`, and says who keeps step."""
-        network, routes, demand = self.problem.network, assignment.routes, self.demand
+    def model(
+        self, static: Model, timings: Sequence[Plan], assignment: Assignment
+    ) -> tuple[DynamicModel, Controls]:
+        """The model over these routes, and the controls. `static` comes from `self.static`, and says who keeps step."""
+        network, routes, demand = self.static.network, assignment.routes, self.demand
         tails = Tails(network, static.signals, routes)
         if any(np.greater(tails.sizes, self.sizes)):
             self._grow(tails.sizes, _HEADROOM if self.sizes.routes else 1)
@@ -133,20 +146,16 @@ class Models:
         signals = replace(static.signals, platoons=None)
         transmission = Transmission(self.layout, tails.tree(self.layout, sizes), signals)
         clock = self.steps_per_slice, demand.slices_per_interval, self.n_slices
-        return DynamicModel(static, trips, transmission, self._lights, *clock)
-
-    def for_plan(
-        self, timings: Sequence[Plan], assignment: Assignment
-    ) -> tuple[DynamicModel, Controls]:
-        """The model with the groups and offsets of these timings, and its controls."""
-        model = self.model(self.static.model_for(timings[0])[0], assignment)
-        return model, self.controls(timings, assignment)
-
-    def controls(self, timings: Sequence[Plan], assignment: Assignment) -> Controls:
-        """For the model that was last made, with a frequency for each junction."""
-        by_interval = map(self.static.rules.timing_of, timings)
-        timing = jax.tree.map(lambda *rows: np.stack(rows), *by_interval)
-        return Controls(padded(assignment.shares, self.sizes.routes, 0.0), timing)
+        model = DynamicModel(static, static.objective, trips, transmission, self._lights, *clock)
+        timing = jax.tree.map(
+            lambda *rows: np.stack(rows), *map(self.static.rules.timing_of, timings)
+        )
+        controls = Controls(padded(assignment.shares, sizes.routes, 0.0), timing)
+        if (objective := self.problem.objective) is None:
+            return model, controls
+        if (shape := (sizes, self.n_slices)) not in self._objectives:  # Tracing takes a while.
+            self._objectives[shape] = model.with_objective(objective, controls).objective
+        return replace(model, objective=self._objectives[shape]), controls
 
     @cached_property
     def _lights(self) -> MeanGreens | RealGreens:

@@ -17,9 +17,9 @@ _FIRST_SHARE = 0.02
 _FEWER = 0.75
 
 
-def with_new_routes(runs: Sequence[Run]) -> Assignment:
-    """The runs' shares on one pool, with the routes that would save most, as far as they fit."""
-    models, pool = runs[0].models, Assignment.stacked([run.assignment for run in runs])
+def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
+    """The runs' shares, which `pool` holds, with the routes that would save most, as far as they fit."""
+    models = runs[0].models
     if models.problem.automated_share == 0:
         return pool
     n_known, marginal = len(pool.choices), [run.marginal for run in runs]

@@ -1,9 +1,11 @@
 """Plans through time: fitting a user's to a problem, and today's."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from diffsignal.core.arrays import sum_by
 from diffsignal.core.errors import InputError, warn
 from diffsignal.network import DynamicPlan, Plan, RouteFlows, RouteSet
 from diffsignal.planning.dynamic.demand import TimedDemand
@@ -12,37 +14,66 @@ from diffsignal.routing.assignment import Assignment
 from diffsignal.signals.changes import check_changes
 
 
+def mean_flows(flows: RouteFlows | DynamicPlan) -> RouteFlows:
+    """Over all intervals. A plan must have routes."""
+    if isinstance(flows, RouteFlows):
+        return flows
+    parts = [interval.flows for interval in flows.intervals if interval.flows]
+    joined = RouteFlows.join(parts)
+    total = joined.among(*RouteSet.of([], []).extended(joined.routes))
+    return RouteFlows(total.routes, total.automated / len(parts), total.human / len(parts))
+
+
 def mean_plan(plan: Plan | DynamicPlan) -> Plan:
     """The first interval's timings, with the mean flows of all."""
     if isinstance(plan, Plan):
         return plan
-    flows = [interval.flows for interval in plan.intervals if interval.flows]
-    if not flows:
-        return plan.intervals[0]
-    joined = RouteFlows.join(flows)
-    total = joined.among(*RouteSet.of([], []).extended(joined.routes))
-    mean = RouteFlows(total.routes, total.automated / len(flows), total.human / len(flows))
-    return replace(plan.intervals[0], flows=mean)
+    has_routes = any(interval.flows for interval in plan.intervals)
+    return replace(plan.intervals[0], flows=mean_flows(plan) if has_routes else None)
 
 
 def fitted(demand: TimedDemand, plan: Plan | DynamicPlan) -> tuple[list[Plan], Assignment | None]:
     """Checked timings for each of the problem's intervals, and the plan's route shares, if any.
 
-    A static plan holds all through. Given routes are always those of the input.
+    A static plan holds all through.
     """
-    problem, count = demand.problem, demand.n_intervals
-    mean = checked(problem, mean_plan(plan))
-    timings, flows = [mean] * count, [mean.flows] * count
+    problem, mean = demand.problem, mean_plan(plan)
+    timings = [checked(problem, replace(mean, flows=None))] * demand.n_intervals
     if isinstance(plan, DynamicPlan):
-        intervals = _in_intervals(demand, plan)
-        timings = [checked(problem, replace(one, flows=None)) for one in intervals]
-        flows = [one.flows or mean.flows for one in intervals]
+        timings = [
+            checked(problem, replace(one, flows=None)) for one in _in_intervals(demand, plan)
+        ]
         check_changes(problem.rules, timings)
-    if demand.given and (problem.routes == "given" or mean.flows is problem.network.given):
-        flows = [*demand.given]
-    elif mean.flows is None:
+    flows = problem.network.given if problem.routes == "given" else mean.flows
+    if flows is None:
         return timings, None
-    return timings, Assignment.of(flows, demand.part)  # type: ignore[arg-type]
+    return timings, assignment_of(demand, plan if isinstance(plan, DynamicPlan) else flows)
+
+
+def assignment_of(demand: TimedDemand, flows: RouteFlows | DynamicPlan) -> Assignment:
+    """The shares in each of the problem's intervals. The input's own routes keep their own times."""
+    problem = demand.problem
+    if demand.given and (problem.routes == "given" or flows is problem.network.given):
+        return Assignment.of(demand.given, demand.part)
+    by_interval = [mean := mean_flows(flows)] * demand.n_intervals
+    if isinstance(flows, DynamicPlan):
+        by_interval = [interval.flows or mean for interval in _in_intervals(demand, flows)]
+    has_trips = demand.volume.any(0)
+    routed = sum_by(mean.routes.pair, mean.total, len(has_trips)) > 0
+    for pair in np.flatnonzero(has_trips & ~routed)[:1]:
+        raise InputError(
+            f"The plan has no route with any flow for {problem.network.pair_name(pair)}."
+        )
+    return Assignment.of(by_interval, demand.part)
+
+
+def plan_of(
+    demand: TimedDemand, timings: Sequence[Plan], assignment: Assignment | None
+) -> DynamicPlan:
+    """The inverse of `fitted`."""
+    flows = assignment.flows(demand.by_chooser) if assignment else [None] * len(timings)
+    intervals = [replace(plan, flows=part) for plan, part in zip(timings, flows, strict=True)]
+    return DynamicPlan(intervals, demand.interval_s)
 
 
 def _in_intervals(demand: TimedDemand, plan: DynamicPlan) -> list[Plan]:
@@ -69,8 +100,12 @@ def todays_plan(demand: TimedDemand) -> Plan | DynamicPlan:
     intervals, offset_s = [], today.offsets_s.copy()
     for middle_s in demand.sample_times_s(1):
         greens_s = [junction.greens_at(middle_s) for junction in network.junctions]
-        cycle_s = np.array([j.program.cycle_s(g) for j, g in zip(network.junctions, greens_s, strict=True)])
-        intervals.append(replace(today, cycle_s=cycle_s, green_s=np.concatenate(greens_s), flows=None))
+        cycle_s = np.array(
+            [j.program.cycle_s(g) for j, g in zip(network.junctions, greens_s, strict=True)]
+        )
+        intervals.append(
+            replace(today, cycle_s=cycle_s, green_s=np.concatenate(greens_s), flows=None)
+        )
         offset_s[cycle_s != intervals[0].cycle_s] = np.nan  # With another cycle it keeps no step.
     offsets = None if today.offset_s is None else offset_s
     flows = demand.given or [None] * len(intervals)

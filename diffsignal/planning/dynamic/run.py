@@ -19,6 +19,7 @@ from diffsignal.models.dynamic.traffic import DynamicTraffic
 from diffsignal.models.static.traffic import Controls
 from diffsignal.network import DynamicPlan, Plan
 from diffsignal.planning.dynamic.models import Models
+from diffsignal.planning.dynamic.plans import plan_of
 from diffsignal.routing.assignment import Assignment
 from diffsignal.routing.time_dependent import Curves, TimedCosts
 
@@ -48,7 +49,7 @@ def _figures(model: DynamicModel, controls: Controls) -> _Figures:
     slices = model.slices(controls, model.served(record))
     traffic = model.traffic(controls, record, slices)
     left = model.transmission.tree.movement_queue.sum(record.moved.T).T
-    return _Figures(model.static.objective(traffic), traffic, slices, left, record.queued)
+    return _Figures(model.objective(traffic), traffic, slices, left, record.queued)
 
 
 @compiled()
@@ -60,7 +61,9 @@ def _shadow_prices(model: DynamicModel, controls: Controls) -> tuple[Array, Arra
     conditions = model.conditions(controls)
 
     def cost(entering: Array, leaving: Array, using: Array) -> tuple[Array, Array]:
-        entering, leaving = (jnp.repeat(1 - x, model.steps_per_slice, 0) for x in (entering, leaving))
+        entering, leaving = (
+            jnp.repeat(1 - x, model.steps_per_slice, 0) for x in (entering, leaving)
+        )
         record = model.run(
             conditions._replace(
                 link_capacity=entering * conditions.link_capacity,
@@ -68,7 +71,7 @@ def _shadow_prices(model: DynamicModel, controls: Controls) -> tuple[Array, Arra
             )
         )
         slices = model.slices(controls, model.served(record) + using / model.slice_h)
-        objective = model.static.objective(model.traffic(controls, record, slices))
+        objective = model.objective(model.traffic(controls, record, slices))
         return objective, model.sum_by_slice(record.moved).T
 
     tree, n_links = model.transmission.tree, model.static.roads.n_links
@@ -91,7 +94,8 @@ class Run:
     @cached_property
     def _inputs(self) -> tuple[DynamicModel, Controls]:
         with jax.enable_x64(True):
-            return self.models.for_plan(self.timings, self.assignment)
+            static = self.models.static.model_for(self.timings[0])[0]
+            return self.models.model(static, self.timings, self.assignment)
 
     @cached_property
     def figures(self) -> _Figures:
@@ -133,13 +137,15 @@ class Run:
 
     def up_to_date(self) -> "Run":
         """Run again if the horizon has grown since, unless the network emptied without that."""
-        return self if self.is_empty or self._inputs[0].n_slices == self.models.n_slices else replace(self)
+        return (
+            self
+            if self.is_empty or self._inputs[0].n_slices == self.models.n_slices
+            else replace(self)
+        )
 
     @property
     def plan(self) -> DynamicPlan:
-        demand = self.models.demand
-        timed = zip(self.timings, self.assignment.flows(demand.by_chooser), strict=True)
-        return DynamicPlan([replace(plan, flows=flows) for plan, flows in timed], demand.interval_s)
+        return plan_of(self.models.demand, self.timings, self.assignment)
 
     def _check_for_gridlock(self) -> None:
         traffic, models = self.figures.traffic, self.models

@@ -7,28 +7,19 @@ import jax
 import numpy as np
 
 from diffsignal.config.settings import Status
-from diffsignal.core.arrays import Bools, Floats
-from diffsignal.core.index import Index
+from diffsignal.core.arrays import Floats, Ints
 from diffsignal.core.trees import take
-from diffsignal.models.dynamic.builders import padded
 from diffsignal.network import Plan
-from diffsignal.optim import Method, Newton, Variables
+from diffsignal.optim import Method, Newton
 from diffsignal.optim.descent import Descent, Options, inspected
 from diffsignal.planning.dynamic.drivers import settled
 from diffsignal.planning.dynamic.new_routes import with_new_routes
 from diffsignal.planning.dynamic.run import Run
-from diffsignal.planning.dynamic.task import (
-    AnnealedAdam,
-    DynamicTask,
-    SharesByInterval,
-    TimingsByInterval,
-)
+from diffsignal.planning.dynamic.space import Space
+from diffsignal.planning.dynamic.task import AnnealedAdam
 from diffsignal.planning.search.multistart import Progress, Watch
 from diffsignal.planning.solver import Solver
 from diffsignal.routing.assignment import Assignment
-from diffsignal.signals.actuation import with_actuation
-from diffsignal.signals.rules import TimingRules
-from diffsignal.signals.timing import Timing
 
 _STAGE_STEPS = 48
 # The learning rate at the start of a stage, in logits, and the factor on it when stages stop gaining.
@@ -36,8 +27,10 @@ _LEARNING_RATE, _COOLING = 0.3, 0.4
 # A stage has gained if it lowers the best objective by this share.
 _LEAST_GAIN = 2e-3
 _MOST_STAGES, _MOST_COOLINGS = 16, 3
-# A route with a smaller share in every interval is dropped.
+# A smaller share of the fleet's is given to its other routes after each stage.
 _LEAST_SHARE = 3e-3
+# A logit that is far out takes many steps to come back, so none begins at a smaller share.
+_LEAST_FIRST_SHARE = 1e-3
 # The spread of the logits by which the later starts differ from the first.
 _SPREAD = 0.5
 
@@ -48,7 +41,7 @@ class Ending:
 
     objective_h: Floats
     relative_gap: Floats
-    steps: Floats
+    steps: Ints
     history: Floats
     """Rows of (start, step, objective in hours, gap)."""
 
@@ -57,16 +50,11 @@ class Search:
     """Starts that share one pool of routes, and the groups of the run that they begin from."""
 
     def __init__(self, first: Run, solver: Solver, watch: Watch) -> None:
-        self._models, self._solver, self._watch = first.models, solver, watch
-        problem, timings = first.models.problem, first.timings[0]
-        self.rules: TimingRules = first.models.static.rules.frozen(timings, solver.freeze)
-        if problem.coordinated:
-            self.rules = replace(self.rules, grouping=problem.grouping_of(timings))
+        self.space, self._solver, self._watch = Space(first, solver.freeze), solver, watch
         self.best = first
         self.status: Status = "step_limit"
-        self._routes_are_chosen = "routes" not in solver.freeze and problem.routes != "given"
         # Each start would need drivers of its own.
-        self._count = 1 if problem.has_followers else solver.starts or 2
+        self._count = 1 if first.models.problem.has_followers else solver.starts or 2
         self._steps, self._history = np.zeros(self._count, int), [np.zeros((0, 4))]
         self.ending: Ending | None = None
 
@@ -96,12 +84,13 @@ class Search:
 
     def _starts(self) -> list[Run]:
         """The first run, and copies of it with other splits."""
-        random, limits, first = np.random.default_rng(self._solver.seed), self.rules.limits, self.best
+        random, first = np.random.default_rng(self._solver.seed), self.best
+        rules, limits = self.space.rules, self.space.rules.limits
 
         def perturbed(noise: Floats, plan: Plan) -> Plan:
-            timing = self.rules.timing_of(plan, shared=True)
+            timing = rules.timing_of(plan, shared=True)
             weights = limits.normalised((limits.weights(timing) + 0.01) * np.exp(noise))
-            return self._plan_of(limits.timing(weights, timing.frequency, timing.offset))
+            return self.space.plan_of(limits.timing(weights, timing.frequency, timing.offset))
 
         noises = random.normal(0, _SPREAD, (self._count - 1, *limits.exists.shape))
         if self._solver.freezes_greens:
@@ -111,12 +100,17 @@ class Search:
 
     def _descended(self, runs: Sequence[Run], learning_rate: float) -> list[Run]:
         """The runs after one stage."""
-        solver, models = self._solver, self._models
-        pool = with_new_routes(runs) if self._routes_are_chosen else Assignment.stacked([r.assignment for r in runs])
+        solver, space = self._solver, self.space
+        pool = Assignment.stacked([run.assignment for run in runs])
+        if space.chooses_routes:
+            pool = with_new_routes(runs, pool)
         n_steps = min(_STAGE_STEPS, solver.max_steps - self._steps.max())
         with jax.enable_x64(True):
-            task = self._task(runs[0].timings, pool, learning_rate, n_steps)
-            starts = self._variables(runs, pool)
+            task = space.task(pool, _LEAST_FIRST_SHARE)
+            task = replace(
+                task, learning_rate=np.float64(learning_rate), n_steps=np.float64(n_steps)
+            )
+            starts = space.variables(runs, pool)
             optimiser = solver.method.optimiser
             method = Method(AnnealedAdam() if isinstance(optimiser, Newton) else optimiser)
             method = method._replace(measure_every_step=solver.history)
@@ -128,59 +122,11 @@ class Search:
         self._record(descent)
 
         ended = descent.fetch(lambda start: start.report.variables)
-        descended = []
-        for start, run in enumerate(runs):
-            with jax.enable_x64(True):
-                controls = jax.device_get(task.controls(take(ended, start)))
-            intervals = range(models.demand.n_intervals)
-            timings = [self._plan_of(take(controls.timing, i)) for i in intervals]
-            assignment = replace(pool, shares=controls.shares[:, : len(pool.choices)])
-            if self._routes_are_chosen:
-                assignment = assignment.without_shares_under(_LEAST_SHARE * ~pool.is_human)
-            descended.append(replace(run, timings=timings, assignment=assignment))
-        return descended
-
-    def _task(self, timings: Sequence[Plan], pool: Assignment, rate: float, n_steps: int) -> DynamicTask:
-        models, rules, limits = self._models, self.rules, self.rules.limits
-        first = replace(pool, shares=pool.shares[0])
-        model = models.model(models.static.model_under(limits, rules.grouping), first)
-        n_routes, n_choosers = models.sizes.routes, len(models.demand.part)
-        chooser = Index.of(padded(pool.choices.pair, n_routes, n_choosers), n_choosers + 1, may_vanish=False)
-        keeps_cycle = rules.actuated | ~np.isnan(self.best.timings[0].offsets_s)
-        with_cycle = np.arange(len(keeps_cycle)) if limits.cycle is None else limits.cycle.positions
-        cycle_varies = ~np.isin(np.arange(limits.corners.shape[1]), with_cycle[keeps_cycle])
-        is_chosen: Bools = padded(~pool.is_human & self._routes_are_chosen, n_routes, False)
-        return DynamicTask(
-            model,
-            SharesByInterval(chooser),
-            TimingsByInterval(limits, ~rules.actuated, cycle_varies),
-            models.controls(timings, first),
-            is_chosen,
-            np.asarray(not self._solver.freezes_greens),
-            np.asarray(rate, float),
-            np.asarray(n_steps, float),
-        )
-
-    def _variables(self, runs: Sequence[Run], pool: Assignment) -> Variables:
-        """With an axis of starts. What does not vary through time begins from its mean."""
-        vary = self._models.problem.dynamics.vary
-
-        def rows(values: Floats, name: str) -> Floats:
-            return values if name in vary else values.mean(1, keepdims=True)
-
-        by_start = [[self.rules.timing_of(plan, shared=True) for plan in run.timings] for run in runs]
-        green_ratio, frequency = (
-            rows(np.array([[getattr(timing, name) for timing in row] for row in by_start]), "timings")
-            for name in ("green_ratio", "frequency")
-        )
-        shares = rows(padded(pool.shares, self._models.sizes.routes, 1.0), "routes")
-        variables = {"routes": shares, "timings": Timing(green_ratio, frequency)}
-        if self.rules.limits.has_offsets:
-            variables["offsets"] = np.array([row[0].offset for row in by_start])
-        return variables
-
-    def _plan_of(self, timing: Timing) -> Plan:
-        return with_actuation(self.rules, self.rules.plan_of(timing))
+        with jax.enable_x64(True):
+            controls = jax.device_get(jax.vmap(task.controls)(ended))
+        runs = [space.run_of(take(controls, start), pool) for start in range(len(runs))]
+        least = _LEAST_SHARE * ~pool.is_human * space.chooses_routes
+        return [replace(run, assignment=run.assignment.without_shares_under(least)) for run in runs]
 
     def _record(self, descent: Descent) -> None:
         history, standing = np.concatenate(descent.history), descent.standing
@@ -188,4 +134,6 @@ class Search:
         history[:, 2] /= 3600
         self._history.append(history)
         self._steps = self._steps + standing.steps
-        self.ending = Ending(standing.objective / 3600, standing.gap, self._steps, np.concatenate(self._history))
+        self.ending = Ending(
+            standing.objective / 3600, standing.gap, self._steps, np.concatenate(self._history)
+        )

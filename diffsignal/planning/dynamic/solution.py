@@ -10,7 +10,7 @@ from diffsignal.core.errors import InputError
 from diffsignal.network import DynamicPlan, RouteFlows
 from diffsignal.planning.dynamic import tables
 from diffsignal.planning.dynamic.measures import DynamicMeasures
-from diffsignal.planning.dynamic.plans import mean_plan
+from diffsignal.planning.dynamic.plans import mean_flows
 from diffsignal.planning.dynamic.search import Ending
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.results.caveats import of_the_plan
@@ -68,9 +68,7 @@ class DynamicSolution:
     @cached_property
     def flows(self) -> RouteFlows:
         """The mean veh/h on each route, over all intervals."""
-        flows = mean_plan(self.plan).flows
-        assert flows is not None
-        return flows
+        return mean_flows(self.plan)
 
     @property
     def total_travel_time_h(self) -> float:
@@ -101,7 +99,9 @@ class DynamicSolution:
     def safety_faults(self) -> list[SafetyFault]:
         """What makes the timings, or a change between them, unsafe on a street."""
         problem = self.problem
-        return faults_through_time(problem.conflicts, problem.rules, self.plan.intervals, problem.today)
+        return faults_through_time(
+            problem.conflicts, problem.rules, self.plan.intervals, problem.today
+        )
 
     def table(self, name: str) -> dict[str, Any]:
         """A table as a dictionary of columns, which `pandas.DataFrame` takes as it is.
@@ -142,7 +142,10 @@ class DynamicSolution:
             "automated_share": problem.automated_share,
             "headway_ratio": problem.headway_ratio,
             "human_relative_gap": measures.human_gap,
-            **{f"{name}_h": other and other.total_travel_time_h for name, other in alternatives.items()},
+            **{
+                f"{name}_h": other and other.total_travel_time_h
+                for name, other in alternatives.items()
+            },
             "caveats": of_the_plan(problem, self.safety_faults, self.flows),
             "safety_faults": [f._asdict() for f in self.safety_faults if f.text != NO_CLEARANCE],
         }

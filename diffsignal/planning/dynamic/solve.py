@@ -28,18 +28,24 @@ from diffsignal.signals.offsets import with_standing_offsets
 from diffsignal.signals.rounding import rounded
 
 
-def solve(problem: Problem, solver: Solver, progress: Callable[[Progress], None]) -> DynamicSolution:
+def solve(
+    problem: Problem, solver: Solver, progress: Callable[[Progress], None]
+) -> DynamicSolution:
     """The best plan that is found. In this model it costs no more than the static optimum."""
     began = time.perf_counter()
     check_problem(problem)
     check_solver(problem, solver)
     models = Models(problem)
     with stopping_after(solver.time_limit_s) as stop:
-        static_plans = _static_optima(models, solver, stop)
+        static_plans = static_optima(models, solver, stop)
         plans = [*static_plans, *solver.initial_plans]
-        if problem.knows_today and not solver.freeze and problem.rules.allows(problem.current_plan()):
+        if (
+            problem.knows_today
+            and not solver.freeze
+            and problem.rules.allows(problem.current_plan())
+        ):
             plans.append(problem.current_plan())
-        firsts = [_run_of(models, plan) for plan in plans[: 1 if solver.freeze else None]]
+        firsts = [run_of(models, plan) for plan in plans[: 1 if solver.freeze else None]]
         if problem.routes != "given" and "routes" not in solver.freeze:
             models.make_room([run.assignment for run in firsts])
         firsts = [settled(run, stop) for run in firsts]
@@ -61,9 +67,11 @@ def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver) -> Dyna
     check_problem(problem)
     models = Models(problem)
     if fitted(models.demand, plan)[1] is None and problem.automated_share > 0:
-        routed = solve(problem, solver.replace(freeze=TIMINGS, initial_plans=(plan,)), lambda _: None)
+        routed = solve(
+            problem, solver.replace(freeze=TIMINGS, initial_plans=(plan,)), lambda _: None
+        )
         return replace(routed, solver=solver, starts=None)
-    run = settled(_run_of(models, plan), Stop(solver.time_limit_s)).until_empty()
+    run = settled(run_of(models, plan), Stop(solver.time_limit_s)).until_empty()
     solution = _solution(run, "converged", np.nan, solver)
     if problem.has_followers:
         status = "converged" if solution.human_gap <= SETTLED_GAP else "stalled"
@@ -75,11 +83,11 @@ def with_today(solution: DynamicSolution) -> DynamicSolution:
     """With what today's timings cost: on the input's routes, or else on those that drivers choose."""
     problem = solution.problem
     models = Models(problem if problem.network.given else problem.with_drivers_alone())
-    run = _run_of(models, todays_plan(models.demand))
+    run = run_of(models, todays_plan(models.demand))
     return replace(solution, today=_alternative(settled(run, Stop(None))))
 
 
-def _static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
+def static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
     """Those for the problem's own demand and for its busiest interval, unless a given plan is kept."""
     if solver.freeze and solver.initial_plans:
         return []
@@ -99,7 +107,7 @@ def _static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
     return plans
 
 
-def _run_of(models: Models, plan: Plan | DynamicPlan) -> Run:
+def run_of(models: Models, plan: Plan | DynamicPlan) -> Run:
     """A plan that has no routes gets those that suit its timings in the static model."""
     timings, assignment = fitted(models.demand, plan)
     if assignment is None:
@@ -120,7 +128,7 @@ def _cheapest(runs: list[Run]) -> Run:
 
 def _rounded(search: Search, solver: Solver) -> Run:
     """The search's best run, with timings that a controller can run."""
-    rules, run, problem = search.rules, search.best, search.best.models.problem
+    rules, run, problem = search.space.rules, search.best, search.best.models.problem
     if rules.round_s is None or not rules.programs or solver.freezes_greens:
         return run
     timings = [rounded(rules, plan) for plan in run.timings]
@@ -128,7 +136,9 @@ def _rounded(search: Search, solver: Solver) -> Run:
     if problem.coordinated and "offsets" not in solver.freeze:
         keeps_cycle = np.all([plan.cycle_s == first.cycle_s for plan in timings], 0)
         offset_s = with_standing_offsets(rules, problem.streets, first).offset_s
-        first = replace(first, offset_s=None if offset_s is None else np.where(keeps_cycle, offset_s, np.nan))
+        first = replace(
+            first, offset_s=None if offset_s is None else np.where(keeps_cycle, offset_s, np.nan)
+        )
     timings = [with_actuation(rules, replace(plan, offset_s=first.offset_s)) for plan in timings]
     return replace(run, timings=timings)
 

@@ -18,11 +18,16 @@ def timings(problem: Problem, plan: DynamicPlan, _: DynamicMeasures) -> Columns:
 
 
 def routes(
-    problem: Problem, plan: DynamicPlan, measures: DynamicMeasures, spelled: Sequence[str] | None = None
+    problem: Problem,
+    plan: DynamicPlan,
+    measures: DynamicMeasures,
+    spelled: Sequence[str] | None = None,
 ) -> Columns:
     """`spelled` is as in the static model's table."""
     flows = [interval.flows for interval in plan.intervals if interval.flows]
-    times_s = np.split(measures.route_time_s, offsets_of(np.array([len(f.routes) for f in flows]))[1:-1])
+    times_s = np.split(
+        measures.route_time_s, offsets_of(np.array([len(f.routes) for f in flows]))[1:-1]
+    )
     timed = zip(flows, times_s, strict=True)
     return _by_interval(plan, [tabulate.routes_of(problem, *one, spelled) for one in timed])
 

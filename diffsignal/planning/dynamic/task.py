@@ -17,20 +17,19 @@ from diffsignal.optim.blocks import bounded_exp, scaled_sigmoid
 from diffsignal.signals.splits import SplitsAndCycles
 from diffsignal.signals.timing import Timing
 
-# A logit that is far out takes many steps to come back, so none begins beyond these shares.
-_LEAST_ROUTE_SHARE, _LEAST_TIMING_SHARE = 5e-4, 0.01
-
 
 class SharesByInterval(Block):
     """A softmax over each chooser's routes, in each interval."""
 
     chooser: Index
+    least_share: Array
+    """Smaller shares are raised to this when they are encoded."""
 
     def decode(self, logits: Array) -> Array:
         return Simplex(self.chooser).decode(logits.T).T
 
     def encode(self, value: Array) -> Array:
-        return jnp.log(jnp.maximum(value, _LEAST_ROUTE_SHARE))
+        return jnp.log(jnp.maximum(value, self.least_share))
 
     def gap(self, value: Array, gradient: Array) -> Array:
         return Simplex(self.chooser).gap(value.T, gradient.T)
@@ -43,6 +42,8 @@ class TimingsByInterval(Block):
     splits_vary: Bool[Array, " junction"]
     """Where this is false, all intervals have the same splits."""
     cycle_varies: Bool[Array, " cycle"]
+    least_share: Array
+    """When they are encoded, timings keep this far from their limits, as a share of their range."""
 
     def decode(self, logits: tuple[Array, Array]) -> Timing:
         splits = jnp.where(self.splits_vary, logits[0], logits[0].mean(0))
@@ -53,8 +54,8 @@ class TimingsByInterval(Block):
     def encode(self, value: Timing) -> tuple[Array, Array]:
         shortest_s, longest_s = self.limits.cycle_range_s
         position = (1 / value.frequency - shortest_s) / jnp.maximum(longest_s - shortest_s, 1e-9)
-        position = jnp.clip(position, _LEAST_TIMING_SHARE, 1 - _LEAST_TIMING_SHARE)
-        splits = jnp.maximum(jax.vmap(self.limits.weights)(value), _LEAST_TIMING_SHARE)
+        position = jnp.clip(position, self.least_share, 1 - self.least_share)
+        splits = jnp.maximum(jax.vmap(self.limits.weights)(value), self.least_share)
         return jnp.log(splits), jax.scipy.special.logit(position)
 
     def gap(self, value: Timing, gradient: Timing) -> Array:
@@ -83,9 +84,9 @@ class DynamicTask(Task):
     held: Controls
     """The shares of the routes that are not `is_chosen`, and any timings that are frozen."""
     is_chosen: Bool[Array, " route"]
-    is_retimed: Bool[Array, ""]
-    learning_rate: Float[Array, ""]
-    n_steps: Float[Array, ""]
+    is_retimed: Array
+    learning_rate: Array = 0.0
+    n_steps: Array = 1.0
     """The steps over which the learning rate falls to zero."""
 
     @property
@@ -96,14 +97,18 @@ class DynamicTask(Task):
     def controls(self, variables: Variables) -> Controls:
         """With a row for every interval."""
         timing, held = variables["timings"], self.held.timing
-        timing = replace(timing, frequency=jax.vmap(self.timings.limits.per_junction)(timing.frequency))
+        timing = replace(
+            timing, frequency=jax.vmap(self.timings.limits.per_junction)(timing.frequency)
+        )
         timing = jax.tree.map(
             lambda chosen, kept: jnp.where(self.is_retimed, chosen, kept),
             timing,
             replace(held, offset=None),
         )
         if "offsets" in variables:
-            timing = replace(timing, offset=jnp.broadcast_to(variables["offsets"], held.offset.shape))
+            timing = replace(
+                timing, offset=jnp.broadcast_to(variables["offsets"], held.offset.shape)
+            )
         return Controls(jnp.where(self.is_chosen, variables["routes"], self.held.shares), timing)
 
     def evaluate(self, outputs: Variables) -> Outcome:

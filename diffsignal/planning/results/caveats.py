@@ -27,7 +27,9 @@ def of_the_plan(problem: Problem, faults: list[SafetyFault], flows: RouteFlows) 
     """The caveats that hold in any traffic model."""
     found = list(dangers(problem, faults, flows))
     if bare := _without_clearances(faults):
-        remedy = "The input gives none" if problem.network.source else "signals.lost_time_s sets those"
+        remedy = (
+            "The input gives none" if problem.network.source else "signals.lost_time_s sets those"
+        )
         found.append(
             f"Not for a street: {len(bare):,} junctions have no yellow or all-red, and so no "
             f"timing sheet. {remedy}."
@@ -73,7 +75,9 @@ def _unopposed_turns(problem: Problem, skipped: set[str], flows: RouteFlows) -> 
     }
     if not junction_of:
         return []
-    flow = dict(zip(junction_of, _flow_on(list(junction_of), network.n_links, flows).tolist(), strict=True))
+    flow = dict(
+        zip(junction_of, _flow_on(list(junction_of), network.n_links, flows).tolist(), strict=True)
+    )
     names = turn_names(network, np.unique(network.links.head[[link for link, _ in flow]]))
     return [
         f"{names.get(turn) or network.arc_name(turn[0])} at junction {junction_of[turn]}"

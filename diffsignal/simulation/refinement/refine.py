@@ -59,6 +59,7 @@ def refine(
         scheduler: The address of a Dask scheduler, whose workers can reach `records`.
         progress: Called with the runs that are done, their total, and the best score so far.
     """
+    problem.check_static("refine")
     if runs < _FEWEST_RUNS:
         raise InputError(f"Refining takes at least {_FEWEST_RUNS} runs.")
     if not problem.network.junctions:
