@@ -201,8 +201,8 @@ def warn_if_peaked(by_origin: Sequence[Sequence[Span]], period: Period) -> None:
     if met > _PEAK_RATIO * even and totals.max() > 50:
         warn(
             f"The demand is uneven: the average vehicle enters in {met / even:.1f} times its "
-            "road's mean flow, and the plan is for the mean. Set begin and end to one steady "
-            "period."
+            "road's mean flow, and a static plan is for the mean. Set begin and end to one steady "
+            "period, or dynamics.profile to input."
         )
 
 

@@ -9,14 +9,12 @@ from dataclasses import replace
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from diffsignal.core.numerics import Array
+from diffsignal.models.dynamic.transmission import Lights
 from diffsignal.models.static.lane_groups import Signals
 from diffsignal.models.static.platoons import Windows
 from diffsignal.signals.timing import Timing
-
-PerGreen = Float[Array, "step green"]
 
 # A green that has no time of its own, such as that of the turners who leave as a green ends, is
 # spread over the other greens of its stream. This is the weight of those.
@@ -26,11 +24,10 @@ _SPREAD = 1e-9
 class MeanGreens(eqx.Module):
     """For steps of tens of seconds: each green is always on, for its share of the cycle."""
 
-    def __call__(
-        self, signals: Signals, timing: Timing, interval: Array, step_s: Array
-    ) -> PerGreen:
+    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> Lights:
         """`timing` has a row for each interval, and `interval` gives that of each step."""
-        return jax.vmap(lambda timing: signals.green_ratios(timing)[0])(timing)[interval]
+        green = jax.vmap(lambda timing: signals.green_ratios(timing)[0])(timing)[interval]
+        return Lights(green, jnp.ones((len(green), signals.green_stream.size)))
 
     def unseen(self, signals: Signals) -> Signals:
         """The signals whose delay is to be added: the whole wait within a cycle."""
@@ -42,15 +39,13 @@ class RealGreens(eqx.Module):
 
     windows: Windows
 
-    def __call__(
-        self, signals: Signals, timing: Timing, interval: Array, step_s: Array
-    ) -> PerGreen:
+    def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> Lights:
         """`timing` has a row for each interval, and `interval` gives that of each step."""
         windows, n_junctions = self.windows, timing.frequency.shape[1]
         if timing.offset is None:
             timing = replace(timing, offset=jnp.zeros_like(timing.frequency))
         starts = jax.vmap(windows.starts)(timing).reshape(len(timing.frequency), -1)
-        lengths = windows.following.gather(starts.T).T + windows.wraps - starts
+        lengths = windows.following.gather(starts.T).T + windows.wraps[None] - starts
 
         def by_green(per_window: Array) -> Array:
             entries = windows.entry_part[:, None] * windows.entry_interval.gather(per_window.T)
@@ -67,8 +62,9 @@ class RealGreens(eqx.Module):
 
         shown = by_green((time_on(since_start) - time_on(since_start - step)) / step)
         # Lost time lowers the flow all through a green, so that the mean capacity is the same.
-        effective = MeanGreens()(signals, timing, interval, step_s)
-        return shown * effective / by_green(lengths)[interval]
+        effective = MeanGreens()(signals, timing, interval, step_s).green
+        is_open = jnp.minimum(signals.green_stream.sum(shown.T).T, 1.0)
+        return Lights(shown * effective / by_green(lengths)[interval], is_open)
 
     def unseen(self, signals: Signals) -> Signals:
         """The signals whose delay is to be added: that of random arrivals alone."""

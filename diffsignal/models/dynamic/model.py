@@ -149,7 +149,7 @@ class DynamicModel(eqx.Module):
         layout, n_links = transmission.layout, roads.n_links
 
         def by_link(per_queue: Array, weight: Array = layout.on_link) -> Array:
-            return layout.queue_link.sum((per_queue * weight).T).T
+            return layout.queue_link.sum(per_queue.T * weight[:, None]).T
 
         # A link that is shorter than a step holds its traffic for a whole one. So the free-flow
         # time comes from the routes, and only the time above it from the steps.
@@ -159,7 +159,7 @@ class DynamicModel(eqx.Module):
         unfinished = record.vehicles[-1].sum()
         lost_s = queued_s.sum() + delay_s.sum() + gap_wait_s.sum()
         lost_s += unfinished * self.n_slices * hours * 3600
-        on_arcs_s = gap_wait_s + jnp.pad(by_link(queued_s), (0, len(flow) - n_links))
+        on_arcs_s = gap_wait_s + jnp.pad(by_link(queued_s[None])[0], (0, len(flow) - n_links))
         # A vehicle stops once more for each cycle that it spends in a queue.
         cycles_queued = self.sum_by_slice(record.queued)[:, : slices.queues.cycle_s.shape[1]]
         cycles_queued *= layout.step_s / slices.queues.cycle_s
@@ -210,13 +210,16 @@ class DynamicModel(eqx.Module):
         """veh/h, in the slices that have departures."""
         trips = self.trips
         shares = controls.shares[self._interval(controls)[: len(trips.volume)]]
-        return shares * trips.route_part * trips.route_pair.gather(trips.volume.T).T
+        return shares * trips.route_part[None] * trips.route_pair.gather(trips.volume.T).T
 
     def _mix(self, controls: Controls) -> Float[Array, "slice arc"]:
         """The drivers' share of each arc's traffic, among the trips that depart in each slice."""
         if self.static.headway_ratio is None:
             return jnp.zeros((self.n_slices, self.trips.use_arc.size))
         flow = self._route_flow(controls)
-        flow = jnp.pad(flow, ((0, self.n_slices - len(flow)), (0, 0))) + _USUAL_MIX * flow.mean(0)
-        human = self.trips.on_arcs((flow * self.trips.route_is_human).T)
+        flow = (
+            jnp.pad(flow, ((0, self.n_slices - len(flow)), (0, 0)))
+            + _USUAL_MIX * flow.mean(0)[None]
+        )
+        human = self.trips.on_arcs(flow.T * self.trips.route_is_human[:, None])
         return (human / (self.trips.on_arcs(flow.T) + _USUAL_MIX * _NOBODY)).T

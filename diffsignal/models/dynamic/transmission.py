@@ -28,13 +28,21 @@ _FRONT_STEPS, _FRONT_VEHICLES = 1.25, 1.0
 _NOTHING = 1e-12
 
 
+class Lights(NamedTuple):
+    """What the signals do in each step."""
+
+    green: Float[Array, "step green"]
+    """The share of the step for which each of the `Signals`' greens discharges."""
+    open_share: Float[Array, "step stream"]
+    """The share of the step's arrivals that may pass in it. Those after a green has ended may not."""
+
+
 class Conditions(NamedTuple):
     """What comes from outside in each step. Flows are in veh/h."""
 
     departures: Float[Array, "step route"]
     """The vehicles that wish to depart."""
-    lights: Float[Array, "step green"]
-    """The share of the step for which each of the `Signals`' greens is on."""
+    lights: Lights
     link_capacity: Float[Array, "step link"]
     """The most that can enter each link."""
     saturation_flow: Float[Array, "step queue"]
@@ -54,6 +62,8 @@ class State(NamedTuple):
 
     counts: Counts
     left_leg: Float[Array, " leg"]
+    left_over: Float[Array, " movement"]
+    """The vehicles that stayed at the front of their queue in the last step."""
     arc_flow: Float[Array, " arc"]
     """The veh/h that left each arc in the last step, which is what other turns give way to."""
 
@@ -94,7 +104,8 @@ class Transmission(eqx.Module):
         entered = jnp.cumsum(jnp.pad(vehicles, ((0, missing_rows), (0, 0)))[::-1], 0)
         left_link = jnp.zeros((len(entered), len(self.layout.storage)))
         counts = Counts(entered, self.tree.leg_queue.sum(entered.T).T, left_link)
-        return State(counts, 0 * entered[0], jnp.zeros(self.signals.stream_arc.size))
+        sizes = entered.shape[1], self.tree.leg_movement.size, self.signals.stream_arc.size
+        return State(counts, *map(jnp.zeros, sizes))
 
     def empty(self) -> State:
         """The state with no vehicles."""
@@ -113,7 +124,7 @@ class Transmission(eqx.Module):
         entered_leg, entered_queue, _ = (rows[-1] for rows in state.counts)
 
         # The counts get a row for every step now. Those of the origins are known already.
-        departed = entered_leg[:n_routes] + jnp.cumsum(conditions.departures, 0)
+        departed = entered_leg[None, :n_routes] + jnp.cumsum(conditions.departures, 0)
         by_origin = jnp.zeros((tree.leg_queue.size, n_steps))
         by_origin = by_origin.at[tree.leg_queue.target[:n_routes]].add(departed.T).T
         departed = jnp.pad(departed, ((0, 0), (0, len(on_link) - n_routes)))
@@ -148,7 +159,9 @@ class Transmission(eqx.Module):
         # Movements take turns in their queue's lanes, so it is their headways that add up.
         capacity = self._movement_capacity(now, state.arc_flow) * hours
         most = jnp.minimum(capacity, tree.movement_limit * hours)
-        demand = jnp.where(waiting > most, most, waiting)
+        open_share = tree.movement_stream.gather(jnp.append(now.lights.open_share, 1.0))
+        in_time = waiting - (1 - open_share) * not_negative(waiting - state.left_over)
+        demand = jnp.where(in_time > most, most, in_time)
         load = tree.movement_queue.sum(demand / (capacity + _NOTHING))
         supply = self._supply(state.counts, row, now.link_capacity * hours, totals.entered_link)
         moved = crossing_flows(demand, load, supply, tree.movement_queue, tree.movement_exit)
@@ -166,12 +179,13 @@ class Transmission(eqx.Module):
             layout.queue_link.sum(layout.on_link * left_queue),
         )
         counts = jax.tree.map(lambda rows, new: rows.at[row].add(new), state.counts, new_rows)
-        state = State(counts, state.left_leg + moved_leg, self.on_arcs(moved) / hours)
+        arc_flow = self.on_arcs(moved[:, None])[:, 0] / hours
+        state = State(counts, state.left_leg + moved_leg, waiting - moved, arc_flow)
         return (state, totals), Record(moved, -left_queue, reached - left_queue)
 
-    def on_arcs(self, moved: Float[Array, "movement ..."]) -> Float[Array, "arc ..."]:
+    def on_arcs(self, moved: Float[Array, "movement time"]) -> Float[Array, "arc time"]:
         """The vehicles that leave each link, and then those that make each modelled turn."""
-        by_queue = (self.tree.movement_queue.sum(moved).T * self.layout.on_link).T
+        by_queue = self.tree.movement_queue.sum(moved) * self.layout.on_link[:, None]
         by_turn = self.tree.movement_turn.sum(moved)[:-1]
         return jnp.concatenate([self.layout.queue_link.sum(by_queue), by_turn])
 
@@ -204,7 +218,7 @@ class Transmission(eqx.Module):
     def _movement_capacity(self, now: Conditions, arc_flow: Array) -> Array:
         """The veh/h that each movement could pass if it had its queue's lanes to itself."""
         signals, tree = self.signals, self.tree
-        by_stream = signals.stream_capacity(arc_flow, now.lights)
+        by_stream = signals.stream_capacity(arc_flow, now.lights.green)
         of_saturation = by_stream / signals.stream_group.gather(signals.saturation_flow)
         of_saturation = tree.movement_stream.gather(jnp.append(of_saturation, 1.0))
         return of_saturation * tree.movement_queue.gather(now.saturation_flow)

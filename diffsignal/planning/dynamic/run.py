@@ -123,7 +123,7 @@ class Run:
         """Those until all have arrived."""
         traffic = self.figures.traffic
         is_busy = traffic.vehicles.sum(1) + traffic.waiting.sum(1) >= _EMPTY
-        n_steps = min(np.flatnonzero(is_busy).max(initial=0) + 2, len(is_busy))
+        n_steps = min(int(np.flatnonzero(is_busy).max(initial=0)) + 2, len(is_busy))
         return max(-(-n_steps // self.models.steps_per_slice), self.models.demand.n_slices)
 
     def until_empty(self) -> "Run":

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
@@ -46,13 +46,17 @@ class TimingsByInterval(Block):
     """When they are encoded, timings keep this far from their limits, as a share of their range."""
 
     def decode(self, logits: tuple[Array, Array]) -> Timing:
-        splits = jnp.where(self.splits_vary, logits[0], logits[0].mean(0))
-        cycles = jnp.where(self.cycle_varies, logits[1], logits[1].mean(0))
-        frequency = 1 / scaled_sigmoid(cycles, *self.limits.cycle_range_s)
-        return jax.vmap(self.limits.timing)(self.limits.normalised(bounded_exp(splits)), frequency)
+        splits = jnp.where(self.splits_vary[None, None], logits[0], logits[0].mean(0)[None])
+        cycles = jnp.where(self.cycle_varies[None], logits[1], logits[1].mean(0)[None])
+
+        def in_interval(splits: Array, cycles: Array) -> Timing:
+            cycle_s = scaled_sigmoid(cycles, *self.limits.cycle_range_s)
+            return self.limits.timing(self.limits.normalised(bounded_exp(splits)), 1 / cycle_s)
+
+        return jax.vmap(in_interval)(splits, cycles)
 
     def encode(self, value: Timing) -> tuple[Array, Array]:
-        shortest_s, longest_s = self.limits.cycle_range_s
+        shortest_s, longest_s = (bound[None] for bound in self.limits.cycle_range_s)
         position = (1 / value.frequency - shortest_s) / jnp.maximum(longest_s - shortest_s, 1e-9)
         position = jnp.clip(position, self.least_share, 1 - self.least_share)
         splits = jnp.maximum(jax.vmap(self.limits.weights)(value), self.least_share)
@@ -109,7 +113,9 @@ class DynamicTask(Task):
             timing = replace(
                 timing, offset=jnp.broadcast_to(variables["offsets"], held.offset.shape)
             )
-        return Controls(jnp.where(self.is_chosen, variables["routes"], self.held.shares), timing)
+        return Controls(
+            jnp.where(self.is_chosen[None], variables["routes"], self.held.shares), timing
+        )
 
     def evaluate(self, outputs: Variables) -> Outcome:
         return Outcome(self.model.cost(self.controls(outputs)))
