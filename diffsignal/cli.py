@@ -78,7 +78,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     def add(name: str, summary: str, out: str, *, plan: bool = False) -> argparse.ArgumentParser:
         """Add a command that takes a config. `out` is the help for its --out."""
         command = commands.add_parser(name, help=summary, description=summary)
-        configs = "a file, or a shipped name: toy.yaml, small.yaml, siouxfalls.yaml, arterial.yaml"
+        configs = "a file, or a shipped one: toy, small, siouxfalls, arterial or peak, with .yaml"
         command.add_argument("--config", required=True, help=configs)
         command.add_argument("--out", type=Path, help=out)
         command.add_argument("overrides", nargs="*", metavar="key.path=value")

@@ -22,13 +22,17 @@ STEP_S, DEMAND_S, HORIZON_S = 25, 3000, 6000
 
 
 def scenario(volume):
-    """A grid of two-way streets, and trips between its edges that UNsim's JAX mode does not lose."""
+    """A grid of two-way streets, and trips between its edges short enough for UNsim's JAX mode."""
     nodes = list(itertools.product(range(SIDE), repeat=2))
     hops = {(a, b): np.abs(np.subtract(a, b)).sum() for a, b in itertools.permutations(nodes, 2)}
     links = [ends for ends in hops if hops[ends] == 1]
-    edge = [node for node in nodes if {0, SIDE - 1} & set(node)]
-    pairs = [ends for ends in itertools.permutations(edge, 2) if SIDE - 1 <= hops[ends] <= SIDE + 1]
-    return nodes, links, [(*ends, volume) for ends in pairs]
+    # UNsim's trips begin and end at dead ends, so twelve nodes on the edge get one.
+    ring = sorted((n for n in nodes if {0, SIDE - 1} & set(n)), key=lambda n: np.arctan2(*np.subtract(n, 2.5)))
+    gates = [ring[i * len(ring) // 12] for i in range(12)]
+    origins, destinations = ({(*gate, kind): gate for gate in gates[kind::2]} for kind in (0, 1))
+    links += [*origins.items(), *((gate, end) for end, gate in destinations.items())]
+    pairs = [(a, b) for a in origins for b in destinations if hops[a[:2], b[:2]] <= SIDE]
+    return [*nodes, *origins, *destinations], links, [(*ends, volume) for ends in pairs]
 
 
 def ours(nodes, links, trips):
@@ -41,8 +45,8 @@ def ours(nodes, links, trips):
         length_unit="m",
         demand=[(str(a), str(b), volume) for a, b, volume in trips],
     )
-    # The second interval has no demand. The model adds the time that the longest trip needs.
-    profile = [1] * (DEMAND_S // 300) + [0] * ((HORIZON_S - DEMAND_S) // 300 - 4)
+    # The model adds three intervals of its own, for the longest trip to end in.
+    profile = [1] * (DEMAND_S // 300) + [0] * ((HORIZON_S - DEMAND_S) // 300 - 3)
     lanes = round(CAPACITY / 1800)
     dynamics = ds.Dynamics(
         profile=profile, interval_s=300, step_s=STEP_S, jam_density=JAM_DENSITY / lanes
@@ -60,7 +64,7 @@ def ours(nodes, links, trips):
 def theirs(nodes, links, trips):
     world = World(deltat=STEP_S, tmax=HORIZON_S, print_mode=0, save_mode=0, route_choice="aon")
     for node in nodes:
-        world.addNode(str(node), *node)
+        world.addNode(str(node), *node[:2])
     for a, b in links:
         world.addLink(f"{a}{b}", str(a), str(b), LENGTH_M, SPEED_M_S, JAM_DENSITY / 1000)
     for a, b, volume in trips:
@@ -79,7 +83,7 @@ def theirs(nodes, links, trips):
 
 
 def rows():
-    for volume in (40, 100):
+    for volume in (300, 600):
         case = scenario(volume)
         built = {"diffsignal": ours(*case), "UNsim": theirs(*case)}
         cpu_ms = {name: [] for name in built}

@@ -35,8 +35,8 @@ def lower_bound_h(problem, step_s, horizon_s):
             sparse.csr_array((np.ones(n_links), (end, range(n_links))), (n_nodes, n_links))
         )
 
-    # For each destination, the unknowns are what enters, leaves and queues on each link in each step,
-    # and what waits at each node as its origin. After them come the first phases' green shares.
+    # For each destination, the unknowns are what enters, leaves and queues on each link in each
+    # step, and what waits at each origin. After them come the first phases' green shares.
     lag = np.maximum(links.free_time_s / step_s, 1)
     reaching = sparse.block_diag([(1 - x % 1) * ago(x) + x % 1 * ago(x + 1) for x in lag])
     same, growth = sparse.eye(n_links * n_steps), ago(0) - ago(1)

@@ -12,7 +12,7 @@ from diffsignal.network.signal_program import SignalProgram
 from diffsignal.network.streets import Grouping, Streets
 
 __all__ = [
-    "Calibration", "Demand", "DynamicPlan", "Grouping", "Junction", "LaneGroup", "Links", "Network", "Nodes",
-    "Phase", "Plan", "RouteFlows", "RouteSet", "SignalProgram", "Source", "Stream", "Streets",
-    "Turns", "Zones",
+    "Calibration", "Demand", "DynamicPlan", "Grouping", "Junction", "LaneGroup", "Links",
+    "Network", "Nodes", "Phase", "Plan", "RouteFlows", "RouteSet", "SignalProgram", "Source",
+    "Stream", "Streets", "Turns", "Zones",
 ]  # fmt: skip

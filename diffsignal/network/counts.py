@@ -95,7 +95,9 @@ def _departures(network: Network, used: Mapping[Turn, float], series: CountSerie
             f"{vehicles:,.0f} vehicles are left out, on turns that are empty in the peak hour."
         )
     factor = fitted_factors(network.given, network.arcs_of_movements(turns), counts, network.n_arcs)
-    return Departures(series.step_s * np.arange(len(counts) + 1), factor, caveats=tuple(caveats))
+    return Departures(
+        np.linspace(0, series.step_s * len(counts), len(counts) + 1), factor, caveats=tuple(caveats)
+    )
 
 
 def _less_u_turns(network: Network, used: Mapping[Turn, float]) -> Network:

@@ -18,7 +18,7 @@ _FITTING_PASSES = 50
 
 @dataclass(frozen=True, eq=False)
 class Departures:
-    """The demand in bins of time, as multiples of the network's own, so that it scales with that."""
+    """The demand in bins of time, as multiples of the network's own demand."""
 
     edges_s: Floats
     """When each bin begins, from 0, and when the last one ends."""
@@ -47,8 +47,8 @@ def timed_demand(
     keys, first_row, pair = np.unique(origin.astype(np.int64) << 32 | destination, True, True)
     if len(times_s) * len(keys) > _MOST_CELLS:
         raise InputError(
-            f"{where(0)} and on: {len(times_s):,} values of start_s for {len(keys):,} pairs are too "
-            "many. Use the same few times for all pairs."
+            f"{where(0)} and on: {len(times_s):,} values of start_s for {len(keys):,} pairs are "
+            "too many. Use the same few times for all pairs."
         )
     cell = time_bin * len(keys) + pair
     order = np.argsort(cell, kind="stable")

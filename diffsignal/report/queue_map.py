@@ -18,7 +18,8 @@ _SCRIPT = """
 const section = document.currentScript.closest('section');
 const slider = section.querySelector('input');
 const [frameMinutes, longest, widest] = JSON.parse(slider.dataset.scale);
-const lines = [...section.querySelectorAll('[data-queue]')].map(line => [line, JSON.parse(line.dataset.queue)]);
+const lines = [...section.querySelectorAll('[data-queue]')]
+  .map(line => [line, JSON.parse(line.dataset.queue)]);
 function draw() {
   let total = 0;
   for (const [line, queues] of lines) {
@@ -56,7 +57,8 @@ def queue_map(solution: DynamicSolution) -> str:
         path = "M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*ends[link].ravel())
         roads.append(path)
         if queue[:, link].any():
-            data = f'data-link="{escape(network.links.ids[link])}" data-queue="{queue[:, link].tolist()}"'
+            name, vehicles = escape(network.links.ids[link]), queue[:, link].tolist()
+            data = f'data-link="{name}" data-queue="{vehicles}"'
             queues.append(f'<path d="{path}" {data}><title></title></path>')
 
     width, height = np.nanmax(ends, (0, 1)) + _MARGIN
@@ -71,8 +73,8 @@ def queue_map(solution: DynamicSolution) -> str:
         f'value="{queue.sum(1).argmax()}" data-scale="{scale}"> <output></output></label>'
     )
     caption = (
-        f"The vehicles that wait on each link, or to enter it. The widest line is {queue.max():,.0f}. "
-        f"Traffic is drawn on the right.{schematic}"
+        "The vehicles that wait on each link, or to enter it. The widest line is "
+        f"{queue.max():,.0f}. Traffic is drawn on the right.{schematic}"
     )
     script = f"<script>{{{_SCRIPT}}}</script>"
     return markup.section(

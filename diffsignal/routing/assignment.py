@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from diffsignal.core.arrays import Bools, Floats, Ints, sum_by
+from diffsignal.core.arrays import Bools, Floats, Ints, min_by, sum_by
 from diffsignal.network import RouteFlows, RouteSet
 
 
@@ -32,9 +32,10 @@ class Assignment:
         routes, position = RouteSet.of([], []).extended(joined.routes)
         interval = np.repeat(np.arange(len(flows)), [len(one.routes) for one in flows])
         flow = np.zeros((2, len(flows), len(routes)))
-        np.add.at(flow, (slice(None), interval, position), [joined.automated, joined.human])
+        for of_class, column in zip(flow, (joined.automated, joined.human), strict=True):
+            np.add.at(of_class, (interval, position), column)
         both = RouteSet.join([routes.renumbered(2 * routes.pair + human) for human in (0, 1)])
-        chosen = Assignment(both, np.hstack(flow))
+        chosen = Assignment(both, np.hstack([*flow]))
         for other in (chosen.shares.sum(0), np.tile(flow.sum(0), 2), np.tile(flow.sum((0, 1)), 2)):
             chosen = Assignment(both, np.where(chosen.totals() > 0, chosen.shares, other))
         return chosen.taking((part[both.pair] > 0) & chosen.shares.any(0))
@@ -65,9 +66,8 @@ class Assignment:
 
     def least(self, values: Floats) -> Floats:
         """For each (interval, route), the least of the values among its chooser's routes."""
-        least = np.full((len(values), self.choices.pair.max() + 1), np.inf)
-        np.minimum.at(least, (slice(None), self.choices.pair), values)
-        return least[:, self.choices.pair]
+        chooser, size = self.choices.pair, self.choices.pair.max() + 1
+        return np.array([min_by(chooser, row, size)[chooser] for row in values])
 
     def with_weights(self, weights: Floats) -> "Assignment":
         """With shares in proportion to these."""
@@ -82,7 +82,7 @@ class Assignment:
         """With shares under each route's least given to the others, and without empty routes."""
         large = replace(self, shares=np.where(self.shares < least, 0.0, self.shares))
         large = replace(self, shares=np.where(large.totals() > 0, large.shares, self.shares))
-        return large.taking(large.shares.reshape(-1, len(self.choices)).any(0))
+        return large.taking(large.shares.reshape(-1, len(self.choices)).max(0) > 0)
 
     def extended(self, choices: RouteSet) -> tuple["Assignment", Ints]:
         """With those of these routes that it lacks, which are empty, and where each one stands."""

@@ -76,7 +76,7 @@ def faults_through_time(
 
 
 def _mixed(rules: TimingRules, before: Plan, after: Plan, is_new: Bools) -> Plan:
-    """The greens that `is_new` marks from `after`, and the rest, with the clearances, from `before`."""
+    """The timings `before`, with the greens that `is_new` marks taken from `after`."""
 
     def filled_s(plan: Plan) -> Floats:
         return rules.each(lambda program, green_s, _: program.cycle_s(green_s), plan)

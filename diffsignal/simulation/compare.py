@@ -88,7 +88,7 @@ def simulated(
 
 def _static_times_s(problem: Problem, trial: Any) -> tuple[float, float]:
     """The model's delay at signals, and its trip time, for each vehicle."""
-    flows = trial.flows or problem.current_plan().flows
+    flows: Any = trial.flows or problem.current_plan().flows
     measures = measure_plan(problem, replace(trial.timings or problem.current_plan(), flows=flows))
     trips = float(flows.total.sum())
     return float(
@@ -100,7 +100,8 @@ def _dynamic_times_s(problem: Problem, trial: Any) -> tuple[float, float]:
     """Likewise, with the waits in all queues. Both are infinite in gridlock."""
     models = Models(problem)
     timings, _ = fitted(models.demand, trial.timings or todays_plan(models.demand))
-    assignment = assignment_of(models.demand, trial.flows or problem.current_plan().flows)
+    flows: Any = trial.flows or problem.current_plan().flows
+    assignment = assignment_of(models.demand, flows)
     try:
         run = ModelRun(models, timings, assignment).until_empty()
     except GridlockError:

@@ -90,7 +90,7 @@ class _Drawn:
 
     def __init__(self, problem: Problem, folder: Path) -> None:
         self._problem, self._demand = problem, TimedDemand(problem) if problem.is_dynamic else None
-        self.end_s = self._demand.n_slices * self._demand.slice_s if self._demand else 3600.0
+        self.end_s = float(self._demand.edges_s[-1]) if self._demand else 3600.0
         network, today = problem.network, problem.current_plan()
         assert today.flows is not None
         self._flow = today.flows.on_arcs(network.n_arcs)
@@ -153,7 +153,7 @@ class _Drawn:
         by_slice = (
             shares * demand.part[assignment.choices.pair] * demand.volume[:, assignment.routes.pair]
         )
-        edges_s = (demand.slice_s * np.arange(demand.n_slices + 1)).tolist()
+        edges_s = demand.edges_s.tolist()
         return assignment.routes, list(zip(edges_s, edges_s[1:], by_slice, strict=False))
 
     def _rates(self) -> list[tuple[float, float, float]]:

@@ -20,7 +20,8 @@ def network(first_id="ab"):
     """The short way shares a signal with a second origin's only way. The long way has room."""
     ends = ["ab", "bd", "ac", "cd", "eb"]
     return ds.build_network(
-        link_ids=[first_id, *ends[1:]], from_node=[a for a, _ in ends], to_node=[b for _, b in ends],
+        link_ids=[first_id, *ends[1:]],
+        from_node=[a for a, _ in ends], to_node=[b for _, b in ends],
         free_time_s=[90, 60, 200, 220, 60], capacity=[3600, 3600, 1500, 1500, 1800],
         signals=[(first_id, "b", 1, 1800), ("eb", "b", 2, 1800)],
         demand=[("a", "d", 1300), ("e", "d", 600)],

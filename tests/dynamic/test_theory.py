@@ -161,7 +161,7 @@ def test_light_steady_demand_waits_as_in_the_static_model():
 
 
 def test_real_greens_give_the_first_term_of_the_hcm():
-    """Even arrivals under capacity wait C (1 - u)^2 / (2 (1 - q / s)). With k = 0 nothing is added."""
+    """Even arrivals under capacity wait C (1 - u)^2 / (2 (1 - q / s)), if k is 0."""
     measures = evaluated(1, 40, delay=ds.HcmDelay(k=0.0)).measures
     assert measures.delay_s.max() < 1e-9
     for link, share in ("gi", 0.6), ("hi", 0.4):
@@ -216,7 +216,7 @@ def test_a_queue_keeps_its_order():
 
 
 def test_gridlock_is_reported_with_its_links_and_its_time():
-    """Daganzo (1996): a ring locks once those who join it take the room of those who would leave."""
+    """Daganzo (1996): a ring locks once those who join it take all its room."""
     ring = [(i, (i + 1) % 4) for i in range(4)]
     ends = [*ring, *((10 + i, i) for i in range(4)), *((i, 20 + i) for i in range(4))]
     network = ds.build_network(

@@ -41,7 +41,7 @@ def test_a_demand_table_with_times(crossroads):
         ds.evaluate(static := ds.Problem(network), replace(static.plan(), flows=static.usual_flows))
     table.write_text(table.read_text() + "\nW,E,26100,5")
     with pytest.raises(
-        ds.InputError, match="row 5: duplicate OD pair and start_s, first given at .*row 3"
+        ds.InputError, match=r"row 5: duplicate OD pair and start_s, first given at .*row 3"
     ):
         ds.load_network(crossroads)
 

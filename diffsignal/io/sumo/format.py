@@ -22,7 +22,7 @@ def write_plan(folder: Path, solution: Solution | DynamicSolution) -> None:
     )
     if scenario.switches:
         warn(
-            f"Remove the wautJunction of each signal in {export.SIGNALS_FILE}, or it undoes the plan."
+            f"Remove the wautJunction of each signal in {export.SIGNALS_FILE}: it undoes the plan."
         )
     vehicles = export.vehicles_again(scenario)
     given = solution.problem.routes == "given"

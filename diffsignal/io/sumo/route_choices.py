@@ -42,7 +42,7 @@ class RouteChoices:
         return ends in self._options
 
     def at(self, time_s: float, ends: Ends) -> Options:
-        """Those of the interval of this time, or of the nearest in which the plan has such trips."""
+        """The routes of this time's interval, or of the nearest that has such trips."""
         interval, by_interval = (
             np.searchsorted(self._changes_s, time_s, "right"),
             self._options[ends],

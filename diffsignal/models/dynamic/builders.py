@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from diffsignal.core.arrays import Floats, Ints, ranges, sum_by
+from diffsignal.core.arrays import Ints, ranges, sum_by
 from diffsignal.core.index import Index
 from diffsignal.models.dynamic.layout import QueueLayout, RouteTree
 from diffsignal.models.static.builders.lane_groups import usage_matrix
@@ -74,7 +74,7 @@ def arc_queues(
 
 
 class Sizes(NamedTuple):
-    """The lengths of a `RouteTree`'s arrays. Trees that are padded to one size share compiled code."""
+    """The lengths of a `RouteTree`'s arrays. Trees padded to one size share compiled code."""
 
     routes: int = 0
     legs: int = 0
@@ -144,7 +144,8 @@ class Tails:
         def index(target: Ints, size: int) -> Index:
             return Index.of(target, size, may_vanish=False)
 
-        movement = by_leg(*np.split(self._movement.ravel(), [n_routes]), sizes.movements - 1)
+        movement = self._movement.ravel()
+        movement = by_leg(movement[:n_routes], movement[n_routes:], sizes.movements - 1)
         following = np.where(self._next < 0, n_tails - 1, self._next)[self._tail]
         free_time_s = self._routes.costs(network.free_time_s)
         return RouteTree(
@@ -162,14 +163,14 @@ class Tails:
         )
 
 
-def padded(values: Floats | Ints, length: int, filler: float) -> np.ndarray:
+def padded(values: np.ndarray, length: int, filler: float) -> np.ndarray:
     """The values, filled up to this length along their last axis."""
     widths = [(0, 0)] * (values.ndim - 1) + [(0, length - values.shape[-1])]
     return np.pad(values, widths, constant_values=filler)
 
 
 def _merged_tails(network: Network, routes: RouteSet) -> tuple[Ints, Ints, Ints, Ints]:
-    """Each tail's link, its turn and its next tail, which may be -1; and each route's first tail."""
+    """Each tail's link, turn and next tail, with -1 for none; and each route's first tail."""
     arcs = routes.arcs.astype(np.int64)
     position = np.flatnonzero(arcs < network.n_links)
     following = np.append(arcs, 0)[position + 1]  # A route never begins with a turn.

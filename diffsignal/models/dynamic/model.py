@@ -79,7 +79,8 @@ class DynamicModel(eqx.Module):
 
     static: Model
     """The roads, signals and delay formula."""
-    objective: Callable[[DynamicTraffic], Array]
+    objective: Callable[..., Array]
+    """From a `DynamicTraffic` to vehicle-seconds."""
     trips: Trips
     transmission: Transmission
     lights: MeanGreens | RealGreens

@@ -3,7 +3,7 @@
 It counts the vehicles that have ever entered and left each link. In one step:
 
     a link sends      those that entered a free-flow time ago, in order, up to its capacity;
-    a link receives   up to its capacity, and the room that a backward wave has brought to its start;
+    a link receives   up to its capacity, and the room that a backward wave has brought it;
     a node passes     what `node_model.py` makes of the two.
 
 A signal is a capacity that changes: `Conditions.lights` holds either real greens or their means.
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array, not_negative
 from diffsignal.models.dynamic.layout import QueueLayout, RouteTree
 from diffsignal.models.dynamic.node_model import crossing_flows
@@ -34,7 +35,7 @@ class Lights(NamedTuple):
     green: Float[Array, "step green"]
     """The share of the step for which each of the `Signals`' greens discharges."""
     open_share: Float[Array, "step stream"]
-    """The share of the step's arrivals that may pass in it. Those after a green has ended may not."""
+    """The share of the step's arrivals that come before their green ends, and so may pass."""
 
 
 class Conditions(NamedTuple):
@@ -125,8 +126,10 @@ class Transmission(eqx.Module):
 
         # The counts get a row for every step now. Those of the origins are known already.
         departed = entered_leg[None, :n_routes] + jnp.cumsum(conditions.departures, 0)
-        by_origin = jnp.zeros((tree.leg_queue.size, n_steps))
-        by_origin = by_origin.at[tree.leg_queue.target[:n_routes]].add(departed.T).T
+        origin = Index(
+            tree.leg_queue.gather(jnp.arange(len(entered_queue)))[:n_routes], len(entered_queue)
+        )
+        by_origin = origin.sum(departed.T).T
         departed = jnp.pad(departed, ((0, 0), (0, len(on_link) - n_routes)))
         ahead = Counts(departed, by_origin, jnp.zeros_like(conditions.link_capacity))
         counts = jax.tree.map(lambda *rows: jnp.concatenate(rows), state.counts, ahead)
@@ -190,7 +193,7 @@ class Transmission(eqx.Module):
         return jnp.concatenate([self.layout.queue_link.sum(by_queue), by_turn])
 
     def _released(self, counts: Counts, row: Array, most: Array) -> tuple[Array, Array]:
-        """The vehicles that have reached each queue, and those of each leg that are let into its front.
+        """The vehicles that have reached each queue, and by leg, those let into its front.
 
         The front takes them in order, up to the vehicle whose number is `most`.
         """
@@ -249,5 +252,7 @@ def _between(counts: Array, later: Array, weight: Array) -> Array:
 
 def _in_rows(counts: Array, rows: Array) -> Array:
     """Each column's count in its own row."""
-    unchecked = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return jnp.take_along_axis(counts, rows[None], 0, **unchecked)[0]
+    # Do not flatten the counts first: XLA would then copy them all in each step of a gradient.
+    return jnp.take_along_axis(
+        counts, rows[None], 0, mode="promise_in_bounds", wrap_negative_indices=False
+    )[0]

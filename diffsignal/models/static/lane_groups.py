@@ -150,7 +150,7 @@ class Signals(eqx.Module):
         )
 
     def green_ratios(self, timing: Timing) -> tuple[Array, Array | float]:
-        """Each green's effective share of its cycle, and the factor for overlaps that is in that."""
+        """Each green's effective share of its cycle, and the factor in that for overlaps."""
         ratio = self.green_phase.gather(timing.green_ratio.reshape(-1))
         if self.green_extra_s is not None and self.green_in_phase is not None:
             per_green = self.on_greens(self.group_junction.gather(timing.frequency))

@@ -23,9 +23,7 @@ def check_problem(problem: Problem) -> None:
         },
     )
     if problem.signals.max_saturation not in (None, SignalLimits().max_saturation):
-        warn(
-            "With dynamics, queues carry over, so signals.max_saturation limits only the first plan."
-        )
+        warn("With dynamics, signals.max_saturation limits only the static plan to begin from.")
 
 
 def check_solver(problem: Problem, solver: Solver) -> None:

@@ -57,6 +57,11 @@ class TimedDemand:
         return self.n_intervals * self.slices_per_interval
 
     @property
+    def edges_s(self) -> Floats:
+        """When each slice begins, and when the last one ends."""
+        return np.linspace(0, self.n_slices * self.slice_s, self.n_slices + 1)
+
+    @property
     def n_trips(self) -> float:
         return float(self.volume.sum() * self.slice_s / 3600)
 
@@ -84,7 +89,7 @@ class TimedDemand:
 
     @cached_property
     def part(self) -> Floats:
-        """Each chooser's share of its pair's demand, as in `Assignment`. Fixed routes are automated."""
+        """Each of `Assignment`'s choosers' share of its pair. Fixed routes count as automated."""
         network = self.problem.network
         is_free = np.arange(network.n_pairs) < network.n_free_pairs
         human = is_free * (1 - self.problem.automated_share)
@@ -109,4 +114,4 @@ class TimedDemand:
         profile, departures = self.problem.dynamics.profile, self.problem.network.departures
         if profile != "input" or departures is None:
             return np.repeat(profile, self.slices_per_interval)[:, None]
-        return departures.in_bins(self.slice_s * np.arange(self.n_slices + 1))
+        return departures.in_bins(self.edges_s)

@@ -33,7 +33,7 @@ _LEAST_SHARE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class DifferentiableRun:
-    """What `differentiable` returns with `dynamics`. Close over it in the functions that you transform.
+    """What `differentiable` returns with `dynamics`. Close over it in your own functions.
 
     Wherever a method takes `inputs`, they may be traced. They are `demand`, which the profile
     multiplies; `profile`, a further factor for each interval; and those of `Model.replace` from
@@ -55,7 +55,7 @@ class DifferentiableRun:
 
     @staticmethod
     def of(problem: Problem, plan: DynamicPlan | None) -> "DifferentiableRun":
-        """Around a plan, or else around the static optimum with the routes that would improve it."""
+        """Around a plan, or else the static optimum with routes that would improve it."""
         check_problem(problem)
         models = Models(problem)
         run = run_of(models, plan or static_optima(models, Solver(), Stop(None))[-1]).until_empty()

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,6 @@ from diffsignal.models.dynamic.model import DynamicModel, Trips
 from diffsignal.models.dynamic.transmission import Transmission
 from diffsignal.models.static.builders.platoons import windows_of
 from diffsignal.models.static.model import Model
-from diffsignal.models.static.objectives import Objective
 from diffsignal.models.static.traffic import Controls
 from diffsignal.network import Plan
 from diffsignal.planning.dynamic.demand import TimedDemand
@@ -36,7 +36,7 @@ _USUAL_WORK = 4e6
 # The wait for random arrivals is that of the Highway Capacity Manual's analysis period.
 _PERIOD_H = 0.25
 # The static model has a turn that gives way lose two minutes at its capacity, which is therefore a
-# practical one. This many times as much can really pass: a follow-up time of 2.6 s, in place of 4.7.
+# practical one. This many times as much can really pass: a follow-up time of 2.6 s, not 4.7 s.
 _MOST_OVER_PRACTICAL = 1.8
 # What a gradient stores for each step of each leg, queue or green. Measured, with a margin.
 _BYTES_PER_ELEMENT = 120
@@ -73,11 +73,11 @@ class Models:
         self.n_slices = self.demand.n_slices + int(np.ceil(clearing_s / self.demand.slice_s))
         """The horizon."""
         self.sizes = Sizes()
-        self._objectives: dict[tuple, Objective] = {}
+        self._objectives: dict[tuple, Any] = {}
         self.check_memory(tails.sizes)
 
     def _default_step_s(self, n_legs: int) -> float:
-        """As far as is affordable: real greens for real streets, or else the shortest link's time."""
+        """If affordable: real greens for real streets, or else the shortest link's time."""
         problem, time_s = self.problem, self.problem.network.links.free_time_s
         affordable_s = self.demand.n_intervals * self.demand.interval_s * n_legs / _USUAL_WORK
         if (problem.network.source or problem.coordinated) and affordable_s <= _REAL_GREENS_STEP_S:
@@ -111,9 +111,9 @@ class Models:
         needed = _BYTES_PER_ELEMENT * float(n_steps + self.layout.memory_steps) * width
         if needed > (available := memory_bytes()):
             raise InputError(
-                f"{n_steps:,} steps of {self.step_s:.3g} s would need about {needed / 2**30:,.1f} GiB "
-                f"of memory, and there are {available / 2**30:,.1f} GiB. Lengthen dynamics.step_s, "
-                "or shorten dynamics.profile or dynamics.interval_s."
+                f"{n_steps:,} steps of {self.step_s:.3g} s would need about "
+                f"{needed / 2**30:,.1f} GiB of memory, and there are {available / 2**30:,.1f} GiB. "
+                "Lengthen dynamics.step_s, or shorten dynamics.profile or dynamics.interval_s."
             )
 
     @cached_property
@@ -124,7 +124,10 @@ class Models:
     def model(
         self, static: Model, timings: Sequence[Plan], assignment: Assignment
     ) -> tuple[DynamicModel, Controls]:
-        """The model over these routes, and the controls. `static` comes from `self.static`, and says who keeps step."""
+        """The model over these routes, and the controls.
+
+        `static` is a model of `self.static`, and says which junctions keep step.
+        """
         network, routes, demand = self.static.network, assignment.routes, self.demand
         tails = Tails(network, static.signals, routes)
         if any(np.greater(tails.sizes, self.sizes)):

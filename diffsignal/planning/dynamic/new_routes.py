@@ -18,7 +18,7 @@ _FEWER = 0.75
 
 
 def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
-    """The runs' shares, which `pool` holds, with the routes that would save most, as far as they fit."""
+    """The `pool` of the runs' routes, with as many as fit of those that would save most."""
     models = runs[0].models
     if models.problem.automated_share == 0:
         return pool

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -51,14 +52,14 @@ def fitted(demand: TimedDemand, plan: Plan | DynamicPlan) -> tuple[list[Plan], A
 
 
 def assignment_of(demand: TimedDemand, flows: RouteFlows | DynamicPlan) -> Assignment:
-    """The shares in each of the problem's intervals. The input's own routes keep their own times."""
+    """The shares in each of the problem's intervals. The input's routes keep their times."""
     problem = demand.problem
     if demand.given and (problem.routes == "given" or flows is problem.network.given):
         return Assignment.of(demand.given, demand.part)
     by_interval = [mean := mean_flows(flows)] * demand.n_intervals
     if isinstance(flows, DynamicPlan):
         by_interval = [interval.flows or mean for interval in _in_intervals(demand, flows)]
-    has_trips = demand.volume.any(0)
+    has_trips = demand.volume.sum(0) > 0
     routed = sum_by(mean.routes.pair, mean.total, len(has_trips)) > 0
     for pair in np.flatnonzero(has_trips & ~routed)[:1]:
         raise InputError(
@@ -92,7 +93,7 @@ def _in_intervals(demand: TimedDemand, plan: DynamicPlan) -> list[Plan]:
 
 
 def todays_plan(demand: TimedDemand) -> Plan | DynamicPlan:
-    """Today's timings. Those that the input switches by time of day change at the nearest interval."""
+    """Today's timings. Switches by time of day are moved to the nearest interval."""
     problem = demand.problem
     today, network = problem.current_plan(), problem.network
     if problem.today or not any(junction.switches for junction in network.junctions):
@@ -108,6 +109,5 @@ def todays_plan(demand: TimedDemand) -> Plan | DynamicPlan:
         )
         offset_s[cycle_s != intervals[0].cycle_s] = np.nan  # With another cycle it keeps no step.
     offsets = None if today.offset_s is None else offset_s
-    flows = demand.given or [None] * len(intervals)
-    timed = zip(intervals, flows, strict=True)
+    timed = zip(intervals, demand.given or repeat(None), strict=False)
     return DynamicPlan([replace(p, offset_s=offsets, flows=f) for p, f in timed], demand.interval_s)

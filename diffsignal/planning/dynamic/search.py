@@ -22,7 +22,7 @@ from diffsignal.planning.solver import Solver
 from diffsignal.routing.assignment import Assignment
 
 _STAGE_STEPS = 48
-# The learning rate at the start of a stage, in logits, and the factor on it when stages stop gaining.
+# The learning rate as a stage begins, and the factor on it each time that a stage gains nothing.
 _LEARNING_RATE, _COOLING = 0.3, 0.4
 # A stage has gained if it lowers the best objective by this share.
 _LEAST_GAIN = 2e-3

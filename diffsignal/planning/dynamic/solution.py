@@ -31,7 +31,7 @@ class Alternative:
     @property
     def total_travel_time_h(self) -> float | None:
         """Vehicle-hours, or None in gridlock."""
-        return self.measures and self.measures.travel_time_h
+        return self.measures.travel_time_h if self.measures else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -80,7 +80,7 @@ def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver) -> Dyna
 
 
 def with_today(solution: DynamicSolution) -> DynamicSolution:
-    """With what today's timings cost: on the input's routes, or else on those that drivers choose."""
+    """With the cost of today's timings, on the input's routes or else on drivers' own."""
     problem = solution.problem
     models = Models(problem if problem.network.given else problem.with_drivers_alone())
     run = run_of(models, todays_plan(models.demand))
@@ -88,7 +88,7 @@ def with_today(solution: DynamicSolution) -> DynamicSolution:
 
 
 def static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
-    """Those for the problem's own demand and for its busiest interval, unless a given plan is kept."""
+    """For the problem's own demand and for its busiest interval. None if a given plan is kept."""
     if solver.freeze and solver.initial_plans:
         return []
     static, peak = without_dynamics(models.problem), models.demand.scale.max()

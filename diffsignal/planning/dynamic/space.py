@@ -20,7 +20,7 @@ from diffsignal.signals.timing import Timing
 
 
 class Space:
-    """The junctions keep the groups of the `first` run, and what `freeze` names keeps its values."""
+    """The groups are those of the `first` run, and so are the values that `freeze` names."""
 
     def __init__(self, first: Run, freeze: Collection[str]) -> None:
         self._first, self._models = first, first.models
@@ -70,7 +70,7 @@ class Space:
             for name in ("green_ratio", "frequency")
         )
         shares = rows(padded(pool.shares, self._models.sizes.routes, 1.0), "routes")
-        variables = {"routes": shares, "timings": Timing(green_ratio, frequency)}
+        variables: Variables = {"routes": shares, "timings": Timing(green_ratio, frequency)}
         if self.rules.limits.has_offsets:
             variables["offsets"] = np.array([row[0].offset for row in timings])
         return variables

@@ -1,6 +1,7 @@
 """A plan through time as tables: dictionaries of columns, with ids as the input wrote them."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def routes(
 
 
 def links(problem: Problem, _: DynamicPlan, measures: DynamicMeasures) -> Columns:
-    """A link's delay includes the time of its turns. With the waits at origins, it gives the total."""
+    """A link's delay includes the time of its turns, so this table alone gives the total."""
     network, n = problem.network, problem.network.n_links
     flow, time_s = measures.flow[:n], measures.running_time_s + measures.delay_s
     turning_s = sum_by(network.turns.from_link, (measures.flow * time_s)[n:], n)
@@ -77,8 +78,8 @@ def _by_interval(plan: DynamicPlan, tables: Sequence[Columns]) -> Columns:
     """The rows of each interval in turn, with its `start_s`."""
     columns = {name: [table[name] for table in tables] for name in tables[0]}
     counts = list(map(len, next(iter(columns.values()))))
-    joined = {
-        name: sum(parts, []) if isinstance(parts[0], list) else np.concatenate(parts)  # noqa: RUF017
+    joined: Columns = {
+        name: [*chain(*parts)] if isinstance(parts[0], list) else np.concatenate(parts)
         for name, parts in columns.items()
     }
     return joined | {"start_s": np.repeat(plan.start_s, counts)}

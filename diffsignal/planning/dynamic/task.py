@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Bool
 
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
@@ -39,9 +38,10 @@ class TimingsByInterval(Block):
     """A softmax over each junction's phases and a sigmoid for each cycle, in each interval."""
 
     limits: SplitsAndCycles
-    splits_vary: Bool[Array, " junction"]
-    """Where this is false, all intervals have the same splits."""
-    cycle_varies: Bool[Array, " cycle"]
+    splits_vary: Array
+    """For each junction. Where it is false, all intervals have the same splits."""
+    cycle_varies: Array
+    """Likewise for each cycle."""
     least_share: Array
     """When they are encoded, timings keep this far from their limits, as a share of their range."""
 
@@ -87,7 +87,8 @@ class DynamicTask(Task):
     timings: TimingsByInterval
     held: Controls
     """The shares of the routes that are not `is_chosen`, and any timings that are frozen."""
-    is_chosen: Bool[Array, " route"]
+    is_chosen: Array
+    """For each route."""
     is_retimed: Array
     learning_rate: Array = 0.0
     n_steps: Array = 1.0
