@@ -27,7 +27,9 @@ def scenario(volume):
     hops = {(a, b): np.abs(np.subtract(a, b)).sum() for a, b in itertools.permutations(nodes, 2)}
     links = [ends for ends in hops if hops[ends] == 1]
     # UNsim's trips begin and end at dead ends, so twelve nodes on the edge get one.
-    ring = sorted((n for n in nodes if {0, SIDE - 1} & set(n)), key=lambda n: np.arctan2(*np.subtract(n, 2.5)))
+    ring = sorted(
+        (n for n in nodes if {0, SIDE - 1} & set(n)), key=lambda n: np.arctan2(*np.subtract(n, 2.5))
+    )
     gates = [ring[i * len(ring) // 12] for i in range(12)]
     origins, destinations = ({(*gate, kind): gate for gate in gates[kind::2]} for kind in (0, 1))
     links += [*origins.items(), *((gate, end) for end, gate in destinations.items())]

@@ -5,6 +5,8 @@ It is a bound since it may hold vehicles back, reorder them and reroute them at 
 no limit on storage and no wait within a cycle. Signals must have two phases and no lost time.
 """
 
+import warnings
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -69,6 +71,8 @@ def lower_bound_h(problem, step_s, horizon_s):
 
     cost = np.repeat([*links.free_time_s, *[0] * n_links, *[step_s] * (n_links + n_nodes)], n_steps)
     equalities, n_greens = sparse.block_diag(equalities), greens.shape[1]
+    # A vertex is not needed, and takes far longer. SciPy passes the option on to HiGHS.
+    warnings.filterwarnings("ignore", "Unrecognized options")
     result = linprog(
         np.append(np.tile(cost, len(destinations)), np.zeros(n_greens)) / 3600,
         sparse.hstack([*[passing] * len(destinations), greens]),
@@ -76,6 +80,8 @@ def lower_bound_h(problem, step_s, horizon_s):
         sparse.hstack([equalities, sparse.csr_array((equalities.shape[0], n_greens))]),
         np.concatenate(totals),
         [(0, None)] * equalities.shape[1] + [problem.signals.green_share] * n_greens,
+        method="highs-ipm",
+        options={"run_crossover": "off"},
     )
     assert result.success, result.message
     return result.fun

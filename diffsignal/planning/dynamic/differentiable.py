@@ -66,7 +66,7 @@ class DifferentiableRun:
         models.n_slices = run.n_busy_slices + _SPARE_SLICES
         space = Space(run, ())
         with jax.enable_x64(True):
-            task = space.task(pool, _LEAST_SHARE)
+            task = space.task(pool, _LEAST_SHARE, _LEAST_SHARE)
             task = replace(task, is_chosen=np.full(models.sizes.routes, space.chooses_routes))
             start = jax.tree.map(lambda rows: rows[0], space.variables([run], pool))
             logits = jax.device_get(Logits().encode(task, start))

@@ -21,16 +21,16 @@ from diffsignal.planning.search.multistart import Progress, Watch
 from diffsignal.planning.solver import Solver
 from diffsignal.routing.assignment import Assignment
 
-_STAGE_STEPS = 48
+_STAGE_STEPS = 64
 # The learning rate as a stage begins, and the factor on it each time that a stage gains nothing.
 _LEARNING_RATE, _COOLING = 0.3, 0.4
 # A stage has gained if it lowers the best objective by this share.
 _LEAST_GAIN = 2e-3
-_MOST_STAGES, _MOST_COOLINGS = 16, 3
+_MOST_STAGES, _MOST_COOLINGS = 10, 3
 # A smaller share of the fleet's is given to its other routes after each stage.
-_LEAST_SHARE = 3e-3
+_LEAST_SHARE = 5e-4
 # A logit that is far out takes many steps to come back, so none begins at a smaller share.
-_LEAST_FIRST_SHARE = 1e-3
+_LEAST_FIRST_ROUTE_SHARE, _LEAST_FIRST_TIMING_SHARE = 2e-4, 5e-3
 # The spread of the logits by which the later starts differ from the first.
 _SPREAD = 0.5
 
@@ -106,7 +106,7 @@ class Search:
             pool = with_new_routes(runs, pool)
         n_steps = min(_STAGE_STEPS, solver.max_steps - self._steps.max())
         with jax.enable_x64(True):
-            task = space.task(pool, _LEAST_FIRST_SHARE)
+            task = space.task(pool, _LEAST_FIRST_ROUTE_SHARE, _LEAST_FIRST_TIMING_SHARE)
             task = replace(
                 task, learning_rate=np.float64(learning_rate), n_steps=np.float64(n_steps)
             )

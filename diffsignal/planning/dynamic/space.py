@@ -31,8 +31,10 @@ class Space:
         self.chooses_routes = "routes" not in freeze and problem.routes != "given"
         self.chooses_greens = not {"splits", "cycles"} <= set(freeze)
 
-    def task(self, pool: Assignment, least_share: float) -> DynamicTask:
-        """Over a pool with an axis of starts. No logit begins at a smaller share than this."""
+    def task(
+        self, pool: Assignment, least_route_share: float, least_timing_share: float
+    ) -> DynamicTask:
+        """Over a pool with an axis of starts. No logit begins at smaller shares than these."""
         models, rules, limits = self._models, self.rules, self.rules.limits
         assignment = replace(pool, shares=pool.shares[0])
         static = models.static.model_under(limits, rules.grouping)
@@ -43,11 +45,14 @@ class Space:
         keeps_cycle = rules.actuated | ~np.isnan(self._first.timings[0].offsets_s)
         cycle = np.arange(len(keeps_cycle)) if limits.cycle is None else limits.cycle.positions
         cycle_varies = ~np.isin(np.arange(limits.corners.shape[1]), cycle[keeps_cycle])
-        least = np.asarray(least_share)
         return DynamicTask(
             model,
-            SharesByInterval(Index.of(chooser, n_choosers + 1, may_vanish=False), least),
-            TimingsByInterval(limits, ~rules.actuated, cycle_varies, least),
+            SharesByInterval(
+                Index.of(chooser, n_choosers + 1, may_vanish=False), np.asarray(least_route_share)
+            ),
+            TimingsByInterval(
+                limits, ~rules.actuated, cycle_varies, np.asarray(least_timing_share)
+            ),
             held,
             is_chosen=padded(~pool.is_human & self.chooses_routes, n_routes, False),
             is_retimed=np.asarray(self.chooses_greens),
