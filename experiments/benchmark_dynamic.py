@@ -73,7 +73,8 @@ def steps(data):
     cases = {
         "The Sioux Falls peak, trained": (PEAK, ds.solve(PEAK).plan, (30, 15, 7.5)),
         "cologne8 today, with real greens": (
-            replace(cologne, dynamics=ds.Dynamics(profile="input")), cologne.current_plan(), (2, 1, 0.5)
+            replace(cologne, dynamics=ds.Dynamics(profile="input")), cologne.current_plan(),
+            (2, 1, 0.5),
         ),
     }  # fmt: skip
     for name, (problem, plan, steps_s) in cases.items():

@@ -5,10 +5,14 @@ You read them, but need neither import nor build them. This module is only a pag
 
 from diffsignal.network.calibration import Calibration
 from diffsignal.network.demand import Demand, Zones
+from diffsignal.network.departures import Departures
 from diffsignal.network.flows import RouteFlows
 from diffsignal.network.junctions import Junction, LaneGroup, Phase
 from diffsignal.network.roads import Links, Nodes, Turns
 from diffsignal.network.routeset import RouteSet
+from diffsignal.planning.dynamic.measures import DynamicMeasures
+from diffsignal.planning.dynamic.search import Ending
+from diffsignal.planning.dynamic.solution import Alternative
 from diffsignal.planning.results.costed import Operator
 from diffsignal.planning.results.measure import Measures
 from diffsignal.planning.results.records import (
@@ -22,7 +26,8 @@ from diffsignal.planning.results.records import (
 from diffsignal.signals.safety import SafetyFault
 
 __all__ = [
-    "Baseline", "Bound", "Calibration", "Comparison", "Demand", "Junction", "LaneGroup", "Links",
-    "Measures", "Nodes", "Operator", "Phase", "Refinement", "RouteFlows", "RouteSet", "SafetyFault",
-    "Simulated", "StartResults", "Turns", "Zones",
+    "Alternative", "Baseline", "Bound", "Calibration", "Comparison", "Demand", "Departures",
+    "DynamicMeasures", "Ending", "Junction", "LaneGroup", "Links", "Measures", "Nodes", "Operator",
+    "Phase", "Refinement", "RouteFlows", "RouteSet", "SafetyFault", "Simulated", "StartResults",
+    "Turns", "Zones",
 ]  # fmt: skip

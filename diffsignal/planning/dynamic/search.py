@@ -40,8 +40,11 @@ class Ending:
     """How the starts ended, with an entry for each."""
 
     objective_h: Floats
+    """The objective, in vehicle-hours, before any rounding."""
     relative_gap: Floats
+    """As in `DynamicSolution`."""
     steps: Ints
+    """How many it took."""
     history: Floats
     """Rows of (start, step, objective in hours, gap)."""
 
