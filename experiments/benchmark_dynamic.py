@@ -71,7 +71,7 @@ def peak(_):
 def steps(data):
     cologne = ds.Problem(ds.load_network(public(data)["cologne8"]), routes="given")
     cases = {
-        "The Sioux Falls peak, trained": (PEAK, ds.solve(PEAK).plan, (30, 15, 7.5)),
+        "The Sioux Falls peak, trained": (PEAK, ds.solve(PEAK).plan, (60, 30, 15)),
         "cologne8 today, with real greens": (
             replace(cologne, dynamics=ds.Dynamics(profile="input")), cologne.current_plan(),
             (2, 1, 0.5),

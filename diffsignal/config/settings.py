@@ -243,7 +243,7 @@ class Dynamics(Settings):
         vary: Which of "routes" and "timings" may change. The other is the same all through.
         jam_density: The vehicles on a km of jammed lane, where the input does not say.
         step_s: The longest time step. At 3 s or less, signals show their real greens, and
-            otherwise their mean capacity. None chooses from 5 to 30 s.
+            otherwise their mean capacity. None chooses it from the network.
     """
 
     profile: Annotated[Any, BeforeValidator(_as_profile)] = None

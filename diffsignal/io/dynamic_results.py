@@ -16,7 +16,7 @@ from diffsignal.network import DynamicPlan, Network, Plan
 from diffsignal.planning import DynamicSolution
 from diffsignal.planning.dynamic import tables
 from diffsignal.planning.dynamic.measures import DynamicMeasures
-from diffsignal.planning.dynamic.search import Ending
+from diffsignal.planning.dynamic.search import DynamicStarts
 from diffsignal.planning.dynamic.solution import Alternative
 from diffsignal.planning.results.caveats import dangers
 
@@ -52,7 +52,7 @@ def save_run(
             stage / ARCHIVE,
             network=network,
             measures=solution.measures,
-            ending=solution.starts,
+            starts=solution.starts,
             static_plan=solution.static_plan,
             todays_run=solution.today,
             today=problem.today,
@@ -74,7 +74,7 @@ def load_run(
         summary["status"],
         float("nan" if summary["relative_gap"] is None else summary["relative_gap"]),
         config.solver,
-        read_archive(archive, "ending", Ending),
+        read_archive(archive, "starts", DynamicStarts),
         run_record_in(summary),
         read_archive(archive, "static_plan", Alternative),
         read_archive(archive, "todays_run", Alternative),

@@ -1,7 +1,7 @@
 """The main figures of a plan through time in words, for the terminal and the report."""
 
 from diffsignal.planning import DynamicSolution
-from diffsignal.planning.dynamic.models import REAL_GREENS_UP_TO_S
+from diffsignal.planning.dynamic.model_builder import REAL_GREENS_UP_TO_S
 from diffsignal.planning.dynamic.solution import Alternative
 from diffsignal.report.headlines import ENDINGS, simulation_verdicts
 

@@ -11,7 +11,7 @@ from diffsignal.core.errors import GridlockError, InputError, some, warn
 from diffsignal.network import DynamicPlan, Plan
 from diffsignal.planning import Problem, Simulated
 from diffsignal.planning.dynamic.demand import TimedDemand
-from diffsignal.planning.dynamic.models import Models
+from diffsignal.planning.dynamic.model_builder import ModelBuilder
 from diffsignal.planning.dynamic.plans import assignment_of, fitted, mean_plan, plan_of, todays_plan
 from diffsignal.planning.dynamic.run import Run as ModelRun
 from diffsignal.planning.given_plans import checked
@@ -98,14 +98,14 @@ def _static_times_s(problem: Problem, trial: Any) -> tuple[float, float]:
 
 def _dynamic_times_s(problem: Problem, trial: Any) -> tuple[float, float]:
     """Likewise, with the waits in all queues. Both are infinite in gridlock."""
-    models = Models(problem)
-    timings, _ = fitted(models.demand, trial.timings or todays_plan(models.demand))
+    builder = ModelBuilder(problem)
+    timings, _ = fitted(builder.demand, trial.timings or todays_plan(builder.demand))
     flows: Any = trial.flows or problem.current_plan().flows
-    assignment = assignment_of(models.demand, flows)
+    assignment = assignment_of(builder.demand, flows)
     try:
-        run = ModelRun(models, timings, assignment).until_empty()
+        run = ModelRun(builder, timings, assignment).until_empty()
     except GridlockError:
         return np.inf, np.inf
-    traffic, trips = run.figures.traffic, models.demand.n_trips
+    traffic, trips = run.figures.traffic, builder.demand.n_trips
     lost_s = traffic.total_travel_time - traffic.flow @ traffic.free_time_s
     return float(lost_s) / trips, float(traffic.total_travel_time) / trips

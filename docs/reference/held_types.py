@@ -11,7 +11,7 @@ from diffsignal.network.junctions import Junction, LaneGroup, Phase
 from diffsignal.network.roads import Links, Nodes, Turns
 from diffsignal.network.routeset import RouteSet
 from diffsignal.planning.dynamic.measures import DynamicMeasures
-from diffsignal.planning.dynamic.search import Ending
+from diffsignal.planning.dynamic.search import DynamicStarts
 from diffsignal.planning.dynamic.solution import Alternative
 from diffsignal.planning.results.costed import Operator
 from diffsignal.planning.results.measure import Measures
@@ -27,7 +27,7 @@ from diffsignal.signals.safety import SafetyFault
 
 __all__ = [
     "Alternative", "Baseline", "Bound", "Calibration", "Comparison", "Demand", "Departures",
-    "DynamicMeasures", "Ending", "Junction", "LaneGroup", "Links", "Measures", "Nodes", "Operator",
-    "Phase", "Refinement", "RouteFlows", "RouteSet", "SafetyFault", "Simulated", "StartResults",
-    "Turns", "Zones",
+    "DynamicMeasures", "DynamicStarts", "Junction", "LaneGroup", "Links", "Measures", "Nodes",
+    "Operator", "Phase", "Refinement", "RouteFlows", "RouteSet", "SafetyFault", "Simulated",
+    "StartResults", "Turns", "Zones",
 ]  # fmt: skip

@@ -3,6 +3,7 @@
 from diffsignal.config.settings import Dynamics, SignalLimits
 from diffsignal.core.errors import some, warn
 from diffsignal.models.static.model import Softmax
+from diffsignal.network import DynamicPlan
 from diffsignal.planning.checks import check_before_solving
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.solver import Solver
@@ -34,6 +35,10 @@ def check_solver(problem: Problem, solver: Solver) -> None:
             "solver.restarts": bool(solver.restarts),
             "parameterisation": solver.parameterisation != Softmax(),
             "gradient": solver.gradient is not None,
+            "freezing only the splits or only the cycles of a plan that changes through time": (
+                len({"splits", "cycles"} & set(solver.freeze)) == 1
+                and any(isinstance(plan, DynamicPlan) for plan in solver.initial_plans[:1])
+            ),
         },
     )
     if problem.has_followers and (solver.starts or 1) > 1:

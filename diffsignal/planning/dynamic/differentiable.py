@@ -16,7 +16,7 @@ from diffsignal.models.static.traffic import Controls
 from diffsignal.network import DynamicPlan, RouteSet
 from diffsignal.optim.method import Logits
 from diffsignal.planning.dynamic.checks import check_problem
-from diffsignal.planning.dynamic.models import Models
+from diffsignal.planning.dynamic.model_builder import ModelBuilder
 from diffsignal.planning.dynamic.new_routes import with_new_routes
 from diffsignal.planning.dynamic.solve import run_of, static_optima
 from diffsignal.planning.dynamic.space import Space
@@ -57,17 +57,19 @@ class DifferentiableRun:
     def of(problem: Problem, plan: DynamicPlan | None) -> "DifferentiableRun":
         """Around a plan, or else the static optimum with routes that would improve it."""
         check_problem(problem)
-        models = Models(problem)
-        run = run_of(models, plan or static_optima(models, Solver(), Stop(None))[-1]).until_empty()
+        builder = ModelBuilder(problem)
+        run = run_of(
+            builder, plan or static_optima(builder, Solver(), Stop(None))[-1]
+        ).until_empty()
         pool = Assignment.stacked([run.assignment])
         if plan is None and problem.routes != "given":
-            models.make_room([run.assignment])
+            builder.make_room([run.assignment])
             pool = with_new_routes([run], pool)
-        models.n_slices = run.n_busy_slices + _SPARE_SLICES
+        builder.n_slices = run.n_busy_slices + _SPARE_SLICES
         space = Space(run, ())
         with jax.enable_x64(True):
             task = space.task(pool, _LEAST_SHARE, _LEAST_SHARE)
-            task = replace(task, is_chosen=np.full(models.sizes.routes, space.chooses_routes))
+            task = replace(task, is_chosen=np.full(builder.sizes.routes, space.chooses_routes))
             start = jax.tree.map(lambda rows: rows[0], space.variables([run], pool))
             logits = jax.device_get(Logits().encode(task, start))
         return DifferentiableRun(problem, space, pool, task, jax.tree.map(jnp.asarray, logits))

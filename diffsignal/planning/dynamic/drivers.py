@@ -31,7 +31,7 @@ def settled(run: Run, stop: Stop) -> Run:
     if not run.assignment.is_human.any():
         return run
     best, least_gap, idle = run, np.inf, 0
-    response = np.full((len(run.timings), run.models.demand.part.size), _FIRST_RESPONSE)
+    response = np.full((len(run.timings), run.builder.demand.part.size), _FIRST_RESPONSE)
     for _ in range(_MOST_SEARCHES):
         assignment, cost_s, gap = _with_cheapest_routes(run)
         idle = 0 if gap < 0.9 * least_gap else idle + 1
@@ -64,9 +64,9 @@ def _move(assignment: Assignment, cost_s: Floats, response: Floats) -> Floats:
 
 def _with_cheapest_routes(run: Run) -> tuple[Assignment, Floats, float]:
     """The assignment with the routes that drivers lack, the cost of each, and the drivers' gap."""
-    demand, known = run.models.demand, len(run.assignment.choices)
+    demand, known = run.builder.demand, len(run.assignment.choices)
     times_s = demand.sample_times_s(demand.slices_per_interval)
-    found = cheapest_routes(run.models.problem.graph, run.paid, times_s)
+    found = cheapest_routes(run.builder.problem.graph, run.paid, times_s)
     assignment, _ = run.assignment.extended(found.renumbered(2 * found.pair + 1))
     cost_s = run.route_costs_s(run.paid, assignment)
     least_s = assignment.least(cost_s)

@@ -66,11 +66,11 @@ class DynamicMeasures:
 
 def measures_of(run: Run, plan: DynamicPlan) -> DynamicMeasures:
     """`plan` is the run's own, and gives the order of the routes."""
-    models, traffic, slices = run.models, run.figures.traffic, run.figures.slices
-    network, demand, count = models.problem.network, models.demand, run.n_busy_slices
+    builder, traffic, slices = run.builder, run.figures.traffic, run.figures.slices
+    network, demand, count = builder.problem.network, builder.demand, run.n_busy_slices
 
     def by_slice(per_step: Floats) -> Floats:
-        means = per_step.reshape(-1, models.steps_per_slice, per_step.shape[1]).mean(1)
+        means = per_step.reshape(-1, builder.steps_per_slice, per_step.shape[1]).mean(1)
         return means[:count].round(9).clip(0)
 
     def over_each_step(at_its_end: Floats) -> Floats:
@@ -78,7 +78,7 @@ def measures_of(run: Run, plan: DynamicPlan) -> DynamicMeasures:
 
     link = np.append(np.arange(network.n_links), network.turns.from_link)
     held = (slices.flow * (slices.delay_s + slices.gap_wait_s))[:count] / 3600
-    gained = np.diff(traffic.vehicles, axis=0, prepend=0) * 3600 / models.step_s
+    gained = np.diff(traffic.vehicles, axis=0, prepend=0) * 3600 / builder.step_s
     cost_s, routes = run.route_costs_s(run.times), run.assignment.routes
     used = (interval.flows.routes for interval in plan.intervals if interval.flows)
     route_time_s = [row[routes.extended(some)[1]] for row, some in zip(cost_s, used, strict=True)]
@@ -89,7 +89,7 @@ def measures_of(run: Run, plan: DynamicPlan) -> DynamicMeasures:
         stops=float(traffic.total_stops),
         co2_kg=float(traffic.total_co2_g) / 1000,
         human_gap=drivers_gap(run),
-        step_s=models.step_s,
+        step_s=builder.step_s,
         slice_s=demand.slice_s,
         flow=traffic.flow,
         running_time_s=traffic.running_time_s,

@@ -19,8 +19,8 @@ _FEWER = 0.75
 
 def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
     """The `pool` of the runs' routes, with as many as fit of those that would save most."""
-    models = runs[0].models
-    if models.problem.automated_share == 0:
+    builder = runs[0].builder
+    if builder.problem.automated_share == 0:
         return pool
     n_known, marginal = len(pool.choices), [run.marginal for run in runs]
     for run, costs in zip(runs, marginal, strict=True):
@@ -28,7 +28,7 @@ def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
         pool = pool.extended(found.renumbered(2 * found.pair))[0]
 
     weights, saving = pool.shares.copy(), np.zeros(len(pool.choices))
-    volume = models.demand.by_chooser[:, pool.choices.pair]
+    volume = builder.demand.by_chooser[:, pool.choices.pair]
     for shares, run, costs in zip(weights, runs, marginal, strict=True):
         cost_s = run.route_costs_s(costs, pool)
         is_cheapest = (cost_s == pool.least(cost_s)) & ~pool.is_human
@@ -41,14 +41,14 @@ def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
     while True:
         kept = np.isin(np.arange(len(saving)), new) | (np.arange(len(saving)) < n_known)
         extended = replace(pool, shares=weights).taking(kept)
-        if not len(new) or models.has_room_for(extended):
+        if not len(new) or builder.has_room_for(extended):
             return extended
         new = new[: int(_FEWER * len(new))]
 
 
 def _candidates(run: Run, costs: TimedCosts) -> RouteSet:
     """The cheapest of the routes that the fleet may use, or all of those if they are listed."""
-    problem, demand = run.models.problem, run.models.demand
+    problem, demand = run.builder.problem, run.builder.demand
     if problem.routes != "generated":
         return problem.route_set
     return cheapest_routes(problem.graph, costs, demand.sample_times_s(demand.slices_per_interval))

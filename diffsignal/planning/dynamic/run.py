@@ -18,7 +18,7 @@ from diffsignal.models.dynamic.model import DynamicModel, Slices
 from diffsignal.models.dynamic.traffic import DynamicTraffic
 from diffsignal.models.static.traffic import Controls
 from diffsignal.network import DynamicPlan, Plan
-from diffsignal.planning.dynamic.models import Models
+from diffsignal.planning.dynamic.model_builder import ModelBuilder
 from diffsignal.planning.dynamic.plans import plan_of
 from diffsignal.routing.assignment import Assignment
 from diffsignal.routing.time_dependent import Curves, TimedCosts
@@ -84,9 +84,9 @@ def _shadow_prices(model: DynamicModel, controls: Controls) -> tuple[Array, Arra
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What some timings and routes give, up to the models' horizon."""
+    """What some timings and routes give, up to the builder's horizon."""
 
-    models: Models
+    builder: ModelBuilder
     timings: Sequence[Plan]
     """For each interval. Their flows are not used."""
     assignment: Assignment
@@ -94,8 +94,8 @@ class Run:
     @cached_property
     def _inputs(self) -> tuple[DynamicModel, Controls]:
         with jax.enable_x64(True):
-            static = self.models.static.model_for(self.timings[0])[0]
-            return self.models.model(static, self.timings, self.assignment)
+            static = self.builder.static.model_for(self.timings[0])[0]
+            return self.builder.model(static, self.timings, self.assignment)
 
     @cached_property
     def figures(self) -> _Figures:
@@ -124,14 +124,14 @@ class Run:
         traffic = self.figures.traffic
         is_busy = traffic.vehicles.sum(1) + traffic.waiting.sum(1) >= _EMPTY
         n_steps = min(int(np.flatnonzero(is_busy).max(initial=0)) + 2, len(is_busy))
-        return max(-(-n_steps // self.models.steps_per_slice), self.models.demand.n_slices)
+        return max(-(-n_steps // self.builder.steps_per_slice), self.builder.demand.n_slices)
 
     def until_empty(self) -> "Run":
         """With a horizon that is long enough. Raises `GridlockError` if none is."""
         run = self.up_to_date()
         while not run.is_empty:
             run._check_for_gridlock()
-            run.models.lengthen()
+            run.builder.lengthen()
             run = replace(run)
         return run
 
@@ -139,17 +139,17 @@ class Run:
         """Run again if the horizon has grown since, unless the network emptied without that."""
         return (
             self
-            if self.is_empty or self._inputs[0].n_slices == self.models.n_slices
+            if self.is_empty or self._inputs[0].n_slices == self.builder.n_slices
             else replace(self)
         )
 
     @property
     def plan(self) -> DynamicPlan:
-        return plan_of(self.models.demand, self.timings, self.assignment)
+        return plan_of(self.builder.demand, self.timings, self.assignment)
 
     def _check_for_gridlock(self) -> None:
-        traffic, models = self.figures.traffic, self.models
-        by_slice = traffic.outflow.reshape(-1, models.steps_per_slice, traffic.outflow.shape[1])
+        traffic, builder = self.figures.traffic, self.builder
+        by_slice = traffic.outflow.reshape(-1, builder.steps_per_slice, traffic.outflow.shape[1])
         is_flowing = by_slice.mean(1) >= _LOCKED_FLOW
         is_queued = traffic.queued[-1] >= 1
         travelling = np.sum(traffic.vehicles[-1] - traffic.queued[-1])
@@ -158,12 +158,15 @@ class Run:
         last_flow = (is_flowing * np.arange(1, len(is_flowing) + 1)[:, None]).max(0)
         links = np.flatnonzero(is_queued)
         links = links[np.argsort(last_flow[links], kind="stable")]
-        ids, time_s = models.problem.network.links.ids, last_flow[links[0]] * models.demand.slice_s
+        ids, time_s = (
+            builder.problem.network.links.ids,
+            last_flow[links[0]] * builder.demand.slice_s,
+        )
         raise GridlockError(tuple(ids[i] for i in links), time_s, float(traffic.unfinished))
 
     def route_costs_s(self, costs: TimedCosts, assignment: Assignment | None = None) -> Floats:
         """The mean for each (interval, route), of this run's assignment or another."""
-        demand = self.models.demand
+        demand = self.builder.demand
         times_s = demand.sample_times_s(_SAMPLES_PER_SLICE * demand.slices_per_interval)
         return demand.by_interval(costs.of_routes((assignment or self.assignment).routes, times_s))
 
@@ -192,26 +195,26 @@ class Run:
 
     def _costs(self, added_s: Floats, at_origins_s: Floats | None = None) -> TimedCosts:
         """With these costs in each slice, besides the free-flow time and the queues."""
-        models, network = self.models, self.models.problem.network
-        lag_s = np.pad(models.layout.crossing_steps, (0, network.n_arcs - network.n_links))
+        builder, network = self.builder, self.builder.static.network
+        lag_s = np.pad(builder.layout.crossing_steps, (0, network.n_arcs - network.n_links))
         wait_s, spacing_s = self._waits_s
         on_arcs, at_origins = (Curves(wait_s @ matrix, spacing_s) for matrix in self._from_queues)
         at_origins_s = np.zeros((1, network.n_links)) if at_origins_s is None else at_origins_s
-        slice_s = models.demand.slice_s
+        slice_s = builder.demand.slice_s
         cost_s = Curves(network.free_time_s + added_s, slice_s)
         return TimedCosts(
-            lag_s * models.step_s, on_arcs, cost_s, at_origins, Curves(at_origins_s, slice_s)
+            lag_s * builder.step_s, on_arcs, cost_s, at_origins, Curves(at_origins_s, slice_s)
         )
 
     @cached_property
     def _from_queues(self) -> tuple:
-        models = self.models
-        return arc_queues(models.problem.network, models.static.lane_groups, models.layout)
+        builder = self.builder
+        return arc_queues(builder.problem.network, builder.static.lane_groups, builder.layout)
 
     @cached_property
     def _waits_s(self) -> tuple[Floats, float]:
         """Each queue's wait by the time of reaching it, and the seconds between those rows."""
-        step_s, queued = self.models.step_s, self.figures.queued
+        step_s, queued = self.builder.step_s, self.figures.queued
         left, steps = np.cumsum(self.figures.left, 0), np.arange(len(queued))
         wait_s = np.zeros(queued.shape)
         for queue in np.flatnonzero(queued.max(0) > _EMPTY):

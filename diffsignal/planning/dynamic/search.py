@@ -8,6 +8,7 @@ import numpy as np
 
 from diffsignal.config.settings import Status
 from diffsignal.core.arrays import Floats, Ints
+from diffsignal.core.machine import usable_cores
 from diffsignal.core.trees import take
 from diffsignal.network import Plan
 from diffsignal.optim import Method, Newton
@@ -27,6 +28,8 @@ _LEARNING_RATE, _COOLING = 0.3, 0.4
 # A stage has gained if it lowers the best objective by this share.
 _LEAST_GAIN = 2e-3
 _MOST_STAGES, _MOST_COOLINGS = 10, 3
+# The horizon is lengthened after these first stages, if the network does not empty within it.
+_STAGES_THAT_LENGTHEN = 2
 # A smaller share of the fleet's is given to its other routes after each stage.
 _LEAST_SHARE = 5e-4
 # A logit that is far out takes many steps to come back, so none begins at a smaller share.
@@ -36,7 +39,7 @@ _SPREAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Ending:
+class DynamicStarts:
     """How the starts ended, with an entry for each."""
 
     objective_h: Floats
@@ -57,9 +60,10 @@ class Search:
         self.best = first
         self.status: Status = "step_limit"
         # Each start would need drivers of its own.
-        self._count = 1 if first.models.problem.has_followers else solver.starts or 2
+        self._count = 1 if first.builder.problem.has_followers else solver.starts or 2
+        first.builder.check_memory(first.builder.sizes, min(self._count, usable_cores()))
         self._steps, self._history = np.zeros(self._count, int), [np.zeros((0, 4))]
-        self.ending: Ending | None = None
+        self.starts: DynamicStarts | None = None
 
     def run(self) -> None:
         """Search until stages gain no more, even at a low learning rate."""
@@ -72,9 +76,12 @@ class Search:
             runs = [settled(run, stop) for run in self._descended(runs, rate)]
             before_h = self.best.objective_h
             self.best = min([self.best, *runs], key=lambda run: run.objective_h)
-            gap = self.ending.relative_gap.min() if self.ending else np.inf
-            self._watch.progress(Progress(stage + 1, _MOST_STAGES, self.best.objective_h, gap))
             gained = before_h - self.best.objective_h > _LEAST_GAIN * abs(before_h)
+            if stage < _STAGES_THAT_LENGTHEN and not self.best.is_empty:
+                self.best.builder.lengthen()
+                self.best = self.best.up_to_date()
+            gap = self.starts.relative_gap.min() if self.starts else np.inf
+            self._watch.progress(Progress(stage + 1, _MOST_STAGES, self.best.objective_h, gap))
             stages_left = _MOST_STAGES - stage - 1
             coolings += not gained or stages_left < _MOST_COOLINGS - coolings
             if gap <= solver.tolerance and not gained:
@@ -137,6 +144,6 @@ class Search:
         history[:, 2] /= 3600
         self._history.append(history)
         self._steps = self._steps + standing.steps
-        self.ending = Ending(
+        self.starts = DynamicStarts(
             standing.objective / 3600, standing.gap, self._steps, np.concatenate(self._history)
         )

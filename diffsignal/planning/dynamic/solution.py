@@ -11,7 +11,7 @@ from diffsignal.network import DynamicPlan, RouteFlows
 from diffsignal.planning.dynamic import tables
 from diffsignal.planning.dynamic.measures import DynamicMeasures
 from diffsignal.planning.dynamic.plans import mean_flows
-from diffsignal.planning.dynamic.search import Ending
+from diffsignal.planning.dynamic.search import DynamicStarts
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.results.caveats import of_the_plan
 from diffsignal.planning.results.records import Simulated
@@ -59,7 +59,7 @@ class DynamicSolution:
     status: Status
     relative_gap: float
     solver: SearchSettings = field(default_factory=SearchSettings)
-    starts: Ending | None = None
+    starts: DynamicStarts | None = None
     run: Mapping[str, Any] = field(default_factory=dict)
     static_plan: Alternative | None = None
     today: Alternative | None = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from diffsignal.config.settings import TIMINGS
+from diffsignal.config.settings import TIMINGS, Status
 from diffsignal.core.errors import GridlockError, InfeasibleError
 from diffsignal.core.interrupts import Stop, stopping_after
 from diffsignal.network import DynamicPlan, Plan
@@ -15,7 +15,7 @@ from diffsignal.planning import solve as static_search
 from diffsignal.planning.dynamic.checks import check_problem, check_solver
 from diffsignal.planning.dynamic.drivers import SETTLED_GAP, settled
 from diffsignal.planning.dynamic.measures import measures_of
-from diffsignal.planning.dynamic.models import Models, without_dynamics
+from diffsignal.planning.dynamic.model_builder import ModelBuilder, without_dynamics
 from diffsignal.planning.dynamic.plans import fitted, mean_plan, todays_plan
 from diffsignal.planning.dynamic.run import Run
 from diffsignal.planning.dynamic.search import Search
@@ -35,9 +35,9 @@ def solve(
     began = time.perf_counter()
     check_problem(problem)
     check_solver(problem, solver)
-    models = Models(problem)
+    builder = ModelBuilder(problem)
     with stopping_after(solver.time_limit_s) as stop:
-        static_plans = static_optima(models, solver, stop)
+        static_plans = static_optima(builder, solver, stop)
         plans = [*static_plans, *solver.initial_plans]
         if (
             problem.knows_today
@@ -45,33 +45,37 @@ def solve(
             and problem.rules.allows(problem.current_plan())
         ):
             plans.append(problem.current_plan())
-        firsts = [run_of(models, plan) for plan in plans[: 1 if solver.freeze else None]]
+        firsts = [run_of(builder, plan) for plan in plans[: 1 if solver.freeze else None]]
         if problem.routes != "given" and "routes" not in solver.freeze:
-            models.make_room([run.assignment for run in firsts])
+            builder.make_room([run.assignment for run in firsts])
         firsts = [settled(run, stop) for run in firsts]
 
-        search = Search(_cheapest(firsts), solver, Watch(stop, progress))
+        search = Search(min(firsts, key=lambda run: run.objective_h), solver, Watch(stop, progress))
         search.run()
-        found = settled(_rounded(search, solver), stop)
-        best = _cheapest([*firsts, found]).until_empty()
-        gap = float(search.ending.relative_gap.min()) if search.ending else np.nan
+        # Runs compare fairly only once they have emptied.
+        finals = list(map(_emptied, [settled(_rounded(search, solver), stop), *firsts]))
+        emptied = [final for final in finals if isinstance(final, Run)]
+        if not emptied:
+            raise finals[0]  # type: ignore[misc]
+        gap = float(search.starts.relative_gap.min()) if search.starts else np.nan
+        best = min(emptied, key=lambda run: run.objective_h)
         solution = _solution(best, search.status, gap, solver)
-        static_plan = _alternative(firsts[0]) if static_plans else None
+        static_plan = _alternative(finals[1]) if static_plans else None
     run = static_search.run_record(began) | {"interrupted": stop.interrupted}
-    return replace(solution, starts=search.ending, run=run, static_plan=static_plan)
+    return replace(solution, starts=search.starts, run=run, static_plan=static_plan)
 
 
 def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver) -> DynamicSolution:
     """What a plan costs. One without routes gets the best ones for its timings."""
     began = time.perf_counter()
     check_problem(problem)
-    models = Models(problem)
-    if fitted(models.demand, plan)[1] is None and problem.automated_share > 0:
+    builder = ModelBuilder(problem)
+    if fitted(builder.demand, plan)[1] is None and problem.automated_share > 0:
         routed = solve(
             problem, solver.replace(freeze=TIMINGS, initial_plans=(plan,)), lambda _: None
         )
         return replace(routed, solver=solver, starts=None)
-    run = settled(run_of(models, plan), Stop(solver.time_limit_s)).until_empty()
+    run = settled(run_of(builder, plan), Stop(solver.time_limit_s)).until_empty()
     solution = _solution(run, "converged", np.nan, solver)
     if problem.has_followers:
         status = "converged" if solution.human_gap <= SETTLED_GAP else "stalled"
@@ -82,16 +86,16 @@ def evaluate(problem: Problem, plan: Plan | DynamicPlan, solver: Solver) -> Dyna
 def with_today(solution: DynamicSolution) -> DynamicSolution:
     """With the cost of today's timings, on the input's routes or else on drivers' own."""
     problem = solution.problem
-    models = Models(problem if problem.network.given else problem.with_drivers_alone())
-    run = run_of(models, todays_plan(models.demand))
-    return replace(solution, today=_alternative(settled(run, Stop(None))))
+    builder = ModelBuilder(problem if problem.network.given else problem.with_drivers_alone())
+    run = run_of(builder, todays_plan(builder.demand))
+    return replace(solution, today=_alternative(_emptied(settled(run, Stop(None)))))
 
 
-def static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
+def static_optima(builder: ModelBuilder, solver: Solver, stop: Stop) -> list[Plan]:
     """For the problem's own demand and for its busiest interval. None if a given plan is kept."""
     if solver.freeze and solver.initial_plans:
         return []
-    static, peak = without_dynamics(models.problem), models.demand.scale.max()
+    static, peak = without_dynamics(builder.problem), builder.demand.scale.max()
     problems = [static]
     if not (solver.freeze or np.isclose(peak, 1, rtol=0.1)):
         problems.append(replace(static, network=static.network.scaled(peak)))
@@ -107,28 +111,20 @@ def static_optima(models: Models, solver: Solver, stop: Stop) -> list[Plan]:
     return plans
 
 
-def run_of(models: Models, plan: Plan | DynamicPlan) -> Run:
+def run_of(builder: ModelBuilder, plan: Plan | DynamicPlan) -> Run:
     """A plan that has no routes gets those that suit its timings in the static model."""
-    timings, assignment = fitted(models.demand, plan)
+    timings, assignment = fitted(builder.demand, plan)
     if assignment is None:
-        static = without_dynamics(models.problem).unlimited()
+        static = without_dynamics(builder.problem).unlimited()
         routed = static_evaluation.evaluate(static, mean_plan(plan), Solver(starts=1)).plan
-        assignment = fitted(models.demand, routed)[1]
+        assignment = fitted(builder.demand, routed)[1]
     assert assignment is not None
-    return Run(models, timings, assignment)
-
-
-def _cheapest(runs: list[Run]) -> Run:
-    """Over one horizon, which is lengthened once if that does not empty the network."""
-    best = min((run.up_to_date() for run in runs), key=lambda run: run.objective_h)
-    if not best.is_empty:
-        best.models.lengthen()
-    return min((run.up_to_date() for run in runs), key=lambda run: run.objective_h)
+    return Run(builder, timings, assignment)
 
 
 def _rounded(search: Search, solver: Solver) -> Run:
     """The search's best run, with timings that a controller can run."""
-    rules, run, problem = search.space.rules, search.best, search.best.models.problem
+    rules, run, problem = search.space.rules, search.best, search.best.builder.problem
     if rules.round_s is None or not rules.programs or solver.freezes_greens:
         return run
     timings = [rounded(rules, plan) for plan in run.timings]
@@ -143,13 +139,19 @@ def _rounded(search: Search, solver: Solver) -> Run:
     return replace(run, timings=timings)
 
 
-def _solution(run: Run, status: str, gap: float, solver: Solver) -> DynamicSolution:
+def _solution(run: Run, status: Status, gap: float, solver: Solver) -> DynamicSolution:
     plan = run.plan
-    return DynamicSolution(run.models.problem, plan, measures_of(run, plan), status, gap, solver)  # type: ignore[arg-type]
+    return DynamicSolution(run.builder.problem, plan, measures_of(run, plan), status, gap, solver)
 
 
-def _alternative(run: Run) -> Alternative:
+def _emptied(run: Run) -> Run | GridlockError:
     try:
-        return Alternative(measures_of(run.until_empty(), run.plan))
+        return run.until_empty()
     except GridlockError as error:
-        return Alternative(gridlock=error.where)
+        return error
+
+
+def _alternative(ended: Run | GridlockError) -> Alternative:
+    if isinstance(ended, GridlockError):
+        return Alternative(gridlock=ended.where)
+    return Alternative(measures_of(ended, ended.plan))

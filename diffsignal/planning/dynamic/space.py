@@ -23,8 +23,8 @@ class Space:
     """The groups are those of the `first` run, and so are the values that `freeze` names."""
 
     def __init__(self, first: Run, freeze: Collection[str]) -> None:
-        self._first, self._models = first, first.models
-        problem, timings = first.models.problem, first.timings[0]
+        self._first, self._builder = first, first.builder
+        problem, timings = first.builder.problem, first.timings[0]
         self.rules = problem.rules.frozen(timings, freeze)
         if problem.coordinated:
             self.rules = replace(self.rules, grouping=problem.grouping_of(timings))
@@ -35,11 +35,11 @@ class Space:
         self, pool: Assignment, least_route_share: float, least_timing_share: float
     ) -> DynamicTask:
         """Over a pool with an axis of starts. No logit begins at smaller shares than these."""
-        models, rules, limits = self._models, self.rules, self.rules.limits
+        builder, rules, limits = self._builder, self.rules, self.rules.limits
         assignment = replace(pool, shares=pool.shares[0])
-        static = models.static.model_under(limits, rules.grouping)
-        model, held = models.model(static, self._first.timings, assignment)
-        n_routes, n_choosers = models.sizes.routes, len(models.demand.part)
+        static = builder.static.model_under(limits, rules.grouping)
+        model, held = builder.model(static, self._first.timings, assignment)
+        n_routes, n_choosers = builder.sizes.routes, len(builder.demand.part)
         chooser = padded(pool.choices.pair, n_routes, n_choosers)
         # A group would lose its coordination while it changed to another cycle.
         keeps_cycle = rules.actuated | ~np.isnan(self._first.timings[0].offsets_s)
@@ -62,7 +62,7 @@ class Space:
         """With an axis of starts. What does not vary through time takes its mean."""
 
         def rows(values: Floats, name: str) -> Floats:
-            varies = name in self._models.problem.dynamics.vary
+            varies = name in self._builder.problem.dynamics.vary
             return values if varies else values.mean(1, keepdims=True)
 
         timings = [
@@ -74,7 +74,7 @@ class Space:
             )
             for name in ("green_ratio", "frequency")
         )
-        shares = rows(padded(pool.shares, self._models.sizes.routes, 1.0), "routes")
+        shares = rows(padded(pool.shares, self._builder.sizes.routes, 1.0), "routes")
         variables: Variables = {"routes": shares, "timings": Timing(green_ratio, frequency)}
         if self.rules.limits.has_offsets:
             variables["offsets"] = np.array([row[0].offset for row in timings])
@@ -87,7 +87,7 @@ class Space:
             kept = zip(self._first.timings, timings, strict=True)
             timings = [replace(old, offset_s=new.offset_s) for old, new in kept]
         assignment = replace(pool, shares=controls.shares[:, : len(pool.choices)])
-        return Run(self._models, timings, assignment)
+        return Run(self._builder, timings, assignment)
 
     def plan_of(self, timing: Timing) -> Plan:
         return with_actuation(self.rules, self.rules.plan_of(timing))

@@ -8,7 +8,7 @@ import numpy as np
 from diffsignal.core.arrays import Floats, offsets_of, sum_by
 from diffsignal.network import DynamicPlan
 from diffsignal.planning.dynamic.measures import DynamicMeasures
-from diffsignal.planning.dynamic.search import Ending
+from diffsignal.planning.dynamic.search import DynamicStarts
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.results import tabulate
 from diffsignal.planning.results.tabulate import Columns
@@ -69,9 +69,9 @@ def link_states(problem: Problem, plan: DynamicPlan, measures: DynamicMeasures) 
     }
 
 
-def starts(ending: Ending) -> Columns:
-    columns = {name: getattr(ending, name) for name in ("objective_h", "relative_gap", "steps")}
-    return {"start": np.arange(len(ending.steps))} | columns
+def starts(results: DynamicStarts) -> Columns:
+    columns = {name: getattr(results, name) for name in ("objective_h", "relative_gap", "steps")}
+    return {"start": np.arange(len(results.steps))} | columns
 
 
 def _by_interval(plan: DynamicPlan, tables: Sequence[Columns]) -> Columns:

@@ -20,7 +20,7 @@ from diffsignal.models.dynamic.transmission import Transmission
 from diffsignal.models.static.builders.platoons import windows_of
 from diffsignal.models.static.model import Model
 from diffsignal.models.static.traffic import Controls
-from diffsignal.network import Plan
+from diffsignal.network import Network, Plan
 from diffsignal.planning.dynamic.demand import TimedDemand
 from diffsignal.planning.problem import Problem
 from diffsignal.routing.assignment import Assignment
@@ -30,16 +30,18 @@ REAL_GREENS_UP_TO_S = 3.0
 """With a longer step, signals give their mean capacity."""
 
 _REAL_GREENS_STEP_S = 2.0
-_DEFAULT_STEPS_S = 5.0, 30.0
-# On a large network, the default step is long enough to keep legs times steps under this.
-_USUAL_WORK = 4e6
+_DEFAULT_STEPS_S = 5.0, 60.0
+# By default the demand lasts at least this many steps, so that interpolating blurs it little.
+_FEWEST_STEPS = 120
+# On a large network, the default step is long enough to keep legs times steps under these.
+_USUAL_WORK, _MOST_WORK_FOR_REAL_GREENS = 1.5e6, 4e6
 # The wait for random arrivals is that of the Highway Capacity Manual's analysis period.
 _PERIOD_H = 0.25
 # The static model has a turn that gives way lose two minutes at its capacity, which is therefore a
 # practical one. This many times as much can really pass: a follow-up time of 2.6 s, not 4.7 s.
 _MOST_OVER_PRACTICAL = 1.8
 # What a gradient stores for each step of each leg, queue or green. Measured, with a margin.
-_BYTES_PER_ELEMENT = 120
+_BYTES_PER_ELEMENT = 150
 # Arrays that are outgrown get this much room, since each new size is compiled anew.
 _HEADROOM = 1.4
 # The least and the most room that a search has for routes, over those that it begins with.
@@ -52,16 +54,22 @@ def without_dynamics(problem: Problem) -> Problem:
     return replace(problem, network=network, dynamics=Dynamics(), objective=None)
 
 
-class Models:
+def _as_driven(network: Network) -> Network:
+    """With the speeds that platoons keep, and the most that turns which give way can pass."""
+    links, turns, slowdown = network.links, network.turns, network.platoon_slowdown
+    capacity = None if turns.capacity is None else _MOST_OVER_PRACTICAL * turns.capacity
+    links = replace(links, free_time_s=slowdown * links.free_time_s)
+    turns = replace(turns, time_s=slowdown * turns.time_s, capacity=capacity)
+    return replace(network, links=links, turns=turns, platoon_slowdown=1.0, peaks=None)
+
+
+class ModelBuilder:
     """Builds the model for any routes. Sizes and the horizon only grow, to reuse compiled code."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.demand = problem, TimedDemand(problem)
         settings = problem.signals.replace(period_h=min(problem.signals.period_h, _PERIOD_H))
-        turns = problem.network.turns
-        if turns.capacity is not None:
-            turns = replace(turns, capacity=_MOST_OVER_PRACTICAL * turns.capacity)
-        network = replace(problem.network, peaks=None, turns=turns)
+        network = _as_driven(problem.network)
         self.static = replace(problem, network=network, signals=settings, objective=None)
         """What gives the wait within a cycle, for the flows of one slice."""
         routes = problem.usual_flows.routes
@@ -79,11 +87,14 @@ class Models:
     def _default_step_s(self, n_legs: int) -> float:
         """If affordable: real greens for real streets, or else the shortest link's time."""
         problem, time_s = self.problem, self.problem.network.links.free_time_s
-        affordable_s = self.demand.n_intervals * self.demand.interval_s * n_legs / _USUAL_WORK
-        if (problem.network.source or problem.coordinated) and affordable_s <= _REAL_GREENS_STEP_S:
+        demand_s = self.demand.n_intervals * self.demand.interval_s
+        is_street = problem.network.source or problem.coordinated
+        if is_street and n_legs * demand_s / _REAL_GREENS_STEP_S <= _MOST_WORK_FOR_REAL_GREENS:
             return _REAL_GREENS_STEP_S
+        affordable_s = demand_s * n_legs / _USUAL_WORK
         shortest_s = time_s.min(initial=np.inf, where=time_s > 0)
-        return float(np.clip(max(shortest_s, affordable_s), *_DEFAULT_STEPS_S))
+        resolving_s = min(shortest_s, demand_s / _FEWEST_STEPS)
+        return float(np.clip(max(resolving_s, affordable_s), *_DEFAULT_STEPS_S))
 
     def make_room(self, assignments: Sequence[Assignment]) -> None:
         """For these routes and for more: many more if the model is small."""
@@ -104,11 +115,11 @@ class Models:
     def _grow(self, sizes: Sizes, factor: float) -> None:
         self.sizes = Sizes(*np.maximum(factor * np.array(sizes), self.sizes).astype(int).tolist())
 
-    def check_memory(self, sizes: Sizes) -> None:
-        """Refuse a run that would not fit, before any of it is made."""
+    def check_memory(self, sizes: Sizes, n_at_once: int = 1) -> None:
+        """Refuse runs that would not fit side by side, before any of them is made."""
         network, n_steps = self.problem.network, self.n_slices * self.steps_per_slice
         width = sizes.routes + sizes.legs + network.n_arcs + 4 * len(network.groups)
-        needed = _BYTES_PER_ELEMENT * float(n_steps + self.layout.memory_steps) * width
+        needed = n_at_once * _BYTES_PER_ELEMENT * float(n_steps + self.layout.memory_steps) * width
         if needed > (available := memory_bytes()):
             raise InputError(
                 f"{n_steps:,} steps of {self.step_s:.3g} s would need about "
@@ -119,7 +130,7 @@ class Models:
     @cached_property
     def layout(self) -> QueueLayout:
         density = self.problem.dynamics.jam_density
-        return queue_layout(self.problem.network, self.static.roads, self.step_s, density)
+        return queue_layout(self.static.network, self.static.roads, self.step_s, density)
 
     def model(
         self, static: Model, timings: Sequence[Plan], assignment: Assignment
