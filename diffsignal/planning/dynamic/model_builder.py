@@ -12,6 +12,7 @@ from diffsignal.config.settings import Dynamics
 from diffsignal.core.errors import InputError
 from diffsignal.core.index import Index
 from diffsignal.core.machine import memory_bytes
+from diffsignal.models.dynamic.as_driven import as_driven
 from diffsignal.models.dynamic.builders import Sizes, Tails, padded, queue_layout
 from diffsignal.models.dynamic.layout import QueueLayout
 from diffsignal.models.dynamic.lights import MeanGreens, RealGreens
@@ -20,7 +21,7 @@ from diffsignal.models.dynamic.transmission import Transmission
 from diffsignal.models.static.builders.platoons import windows_of
 from diffsignal.models.static.model import Model
 from diffsignal.models.static.traffic import Controls
-from diffsignal.network import Network, Plan
+from diffsignal.network import Plan
 from diffsignal.planning.dynamic.demand import TimedDemand
 from diffsignal.planning.problem import Problem
 from diffsignal.routing.assignment import Assignment
@@ -37,9 +38,6 @@ _FEWEST_STEPS = 120
 _USUAL_WORK, _MOST_WORK_FOR_REAL_GREENS = 1.5e6, 4e6
 # The wait for random arrivals is that of the Highway Capacity Manual's analysis period.
 _PERIOD_H = 0.25
-# The static model has a turn that gives way lose two minutes at its capacity, which is therefore a
-# practical one. This many times as much can really pass: a follow-up time of 2.6 s, not 4.7 s.
-_MOST_OVER_PRACTICAL = 1.8
 # What a gradient stores for each step of each leg, queue or green. Measured, with a margin.
 _BYTES_PER_ELEMENT = 150
 # Arrays that are outgrown get this much room, since each new size is compiled anew.
@@ -54,22 +52,13 @@ def without_dynamics(problem: Problem) -> Problem:
     return replace(problem, network=network, dynamics=Dynamics(), objective=None)
 
 
-def _as_driven(network: Network) -> Network:
-    """With the speeds that platoons keep, and the most that turns which give way can pass."""
-    links, turns, slowdown = network.links, network.turns, network.platoon_slowdown
-    capacity = None if turns.capacity is None else _MOST_OVER_PRACTICAL * turns.capacity
-    links = replace(links, free_time_s=slowdown * links.free_time_s)
-    turns = replace(turns, time_s=slowdown * turns.time_s, capacity=capacity)
-    return replace(network, links=links, turns=turns, platoon_slowdown=1.0, peaks=None)
-
-
 class ModelBuilder:
     """Builds the model for any routes. Sizes and the horizon only grow, to reuse compiled code."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.demand = problem, TimedDemand(problem)
         settings = problem.signals.replace(period_h=min(problem.signals.period_h, _PERIOD_H))
-        network = _as_driven(problem.network)
+        network = as_driven(problem.network)
         self.static = replace(problem, network=network, signals=settings, objective=None)
         """What gives the wait within a cycle, for the flows of one slice."""
         routes = problem.usual_flows.routes
