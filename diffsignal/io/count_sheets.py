@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_right
 from collections.abc import Callable, Iterable
-from itertools import pairwise, takewhile
+from itertools import count, pairwise, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,15 +23,21 @@ Runs = dict[int, list[int]]
 """The starts of a junction's intervals in an hour, on each of the days that are averaged."""
 
 
+class Series(NamedTuple):
+    """The counts through time, for as long around the peak hour as all junctions are counted."""
+
+    step: int
+    rates: dict[str, Floats]
+    """Each junction's veh/h, by step and movement."""
+    caveats: tuple[str, ...]
+
+
 class Peak(NamedTuple):
     junctions: dict[str, tuple[str, Floats, float]]
     """Each one's place in the file, veh/h for `MOVEMENTS` (NaN if never counted), and factor."""
     description: str
     peak_rates: bool
-    step: int
-    """The minutes in each row of `series`."""
-    series: dict[str, Floats]
-    """Each one's veh/h by time and movement, for as long around the hour as all are counted."""
+    series: Series
 
 
 class _Window(NamedTuple):
@@ -176,27 +182,34 @@ def read_sheet(path: Path, options: NetworkSection, is_known: Callable[[str], bo
     when = f"{mean}{on} {clock(begin)} to {clock(begin + window.length)}".strip()
     peak_rates = any(junction.step < 60 for junction in junctions)
     description = f"{path.name}, {when}, peak-hour factor {span}"
-    return Peak(flows, description, peak_rates, *_series(hour, begin, window))
+    return Peak(flows, description, peak_rates, _series(hour, begin, window))
 
 
-def _series(
-    hour: dict[_Junction, Runs], begin: int, window: _Window
-) -> tuple[int, dict[str, Floats]]:
-    """The step, and each junction's rates, on the hour's days and within the window."""
+def _series(hour: dict[_Junction, Runs], begin: int, window: _Window) -> Series:
+    """On the hour's days, and within the window."""
     step = min(*(junction.step for junction in hour), window.length)
+    times = range(
+        begin - (begin - window.first) // step * step,
+        min(window.last, window.first + DAY) - step + 1,
+        step,
+    )
+    runs = {start: {j: j.runs(days, start, step) for j, days in hour.items()} for start in times}
 
     def is_counted(start: int) -> bool:
-        return all(junction.runs(days, start, step) for junction, days in hour.items())
+        return start in runs and all(runs[start].values())
 
-    earlier = takewhile(is_counted, range(begin - step, window.first - 1, -step))
-    later = takewhile(
-        is_counted, range(begin, min(window.last, window.first + DAY) - step + 1, step)
-    )
-    starts = sorted([*earlier, *later]) or [begin]
-    return step, {
-        j.name: np.vstack([j.rates(j.runs(days, start, step) or days)[0] for start in starts])
+    earlier, later = (takewhile(is_counted, count(begin, by)) for by in (-step, step))
+    starts = sorted({begin, *earlier, *later})
+    rates = {
+        j.name: np.array([j.rates(j.runs(days, start, step) or days)[0] for start in starts])
         for j, days in hour.items()
     }
+    if not any(any(runs[start].values()) for start in runs.keys() - starts):
+        return Series(step, rates, ())
+    span = f"{clock(starts[0])} to {clock(starts[-1] + step)}"
+    return Series(
+        step, rates, (f"Only the counts from {span} are used, since there is a gap beside those.",)
+    )
 
 
 def _window(text: str | None, days: list[int]) -> _Window:

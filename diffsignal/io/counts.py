@@ -102,7 +102,7 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
         turns = {movement: turn for turn, movement in names.items()}
         if not turns or any(count > 0 and key not in turns for key, count in counts.items()):
             _check_coordinates(network, node_of(name), junction)
-        for (movement, count), rates in zip(counts.items(), peak.series[name].T, strict=True):
+        for (movement, count), rates in zip(counts.items(), peak.series.rates[name].T, strict=True):
             u_turn = turns.get(movement[:2] + across) if movement[2] == "U" else None
             if (turn := turns.get(movement, u_turn)) and not np.isnan(count):
                 series[turn] = series.get(turn, 0) + rates
@@ -129,7 +129,7 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
             if abs(skew) > _MAX_SKEW_DEG:
                 link_id = network.links.ids[link]
                 warn(f"{where}: link {link_id} is taken for {direction}. Check that.")
-    timed = CountSeries(60.0 * peak.step, series)
+    timed = CountSeries(60.0 * peak.series.step, series, peak.series.caveats)
     return Counts(
         flow, peak.description, places.__getitem__, factors if peak.peak_rates else None, timed
     )

@@ -33,6 +33,7 @@ class CountSeries(NamedTuple):
     step_s: float
     flow: Mapping[Turn, Floats]
     """Each turn's veh/h in each step. NaN where a count is missing."""
+    caveats: tuple[str, ...]
 
 
 def with_counts(
@@ -83,7 +84,7 @@ def with_counts(
 def _departures(network: Network, used: Mapping[Turn, float], series: CountSeries) -> Departures:
     """The changes in the routes' flows that give the counts of each step."""
     assert network.given is not None
-    turns, caveats = [turn for turn in series.flow if turn in used], []
+    turns, caveats = [turn for turn in series.flow if turn in used], [*series.caveats]
     counts = np.array([series.flow[turn] for turn in turns]).T
     if n_missing := np.isnan(counts).sum():
         caveats.append(f"{n_missing:,} missing counts take their turn's mean over the other times.")

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import diffsignal as ds
+from diffsignal.io.networks import locate
 from diffsignal.io.sumo.programs import run_program
 from diffsignal.planning.dynamic.demand import TimedDemand
 from diffsignal.planning.dynamic.plans import todays_plan
@@ -56,6 +57,13 @@ def test_a_count_sheet_gives_each_quarter_its_own_counts():
     assert len(eastbound) == 8 and eastbound[:5] == pytest.approx(
         [180, 189, 276, 271, 301], rel=0.1
     )
+
+
+def test_counts_beyond_a_gap_are_named(tmp_path):
+    lines = (locate("arterial") / "counts.csv").read_text().splitlines()
+    (tmp_path / "counts.csv").write_text("\n".join(x for x in lines if '"0700",1,' not in x))
+    network = ds.load_network("arterial", counts=tmp_path / "counts.csv", count_window="7:00-9:00")
+    assert "Only the counts from 07:15 to 09:00 are used" in network.departures.caveats[0]
 
 
 @given(
