@@ -1,9 +1,14 @@
 """A short pass over every dependency, which CI also runs on the oldest and newest versions."""
 
+from dataclasses import replace
+
 import h5py
+import jax
 import pytest
 from helpers import TOY_BEST_S, summary
 from towns import build, scenario
+
+import diffsignal as ds
 
 # Other versions of the dependencies have deprecations of their own.
 pytestmark = pytest.mark.filterwarnings("default")
@@ -33,3 +38,21 @@ def test_a_sumo_scenario(cli, tmp_path):
     assert cli("train", *case, "solver.starts=8", "--out", "run")[0] == 0
     code, out, _ = cli("simulate", *case, "--plan", "run", "--seeds", 1)
     assert code == 0 and "lower than today" in out
+
+
+@pytest.mark.slow
+def test_a_gradient_through_time():
+    """1,800 veh/h for half an hour, at a capacity c of 1,200: the delay is q (q - c) T^2 / 2c."""
+    network = ds.build_network(
+        from_node=[1, 2],
+        to_node=[2, 3],
+        free_time_s=60,
+        capacity=[3600, 1200],
+        demand=[(1, 3, 1800)],
+    )
+    problem = ds.Problem(network, dynamics=ds.Dynamics(profile=[1, 1]))
+    model = ds.differentiable(
+        ds.evaluate(problem, replace(problem.plan(), flows=problem.usual_flows))
+    )
+    gradient = jax.jit(jax.grad(lambda capacity: model.cost(model.parameters, capacity=capacity)))
+    assert float(gradient(network.links.capacity)[1]) / 3600 == pytest.approx(-0.28125, rel=0.01)
