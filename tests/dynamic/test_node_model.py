@@ -64,6 +64,8 @@ def test_a_trace_of_traffic_blocks_no_road():
     demand[0, :2] = 1000, 1e-6
     flow = flows(demand, [2000] * 4, [2000, 0, 0, 0])
     assert flow[0, :2] == pytest.approx([1000, 0], abs=1e-3)
+    demand[0, 1] = 0.99 * 1000 * 0.05 / 0.95  # With a kink at 5 %, gradients explode in gridlock.
+    assert 0 < flows(demand, [2000] * 4, [2000, 0, 0, 0]).sum() < 1
     demand[0, 1] = 100
     assert flows(demand, [2000] * 4, [2000, 0, 0, 0]).sum() == pytest.approx(0, abs=1e-6)
 

@@ -50,7 +50,8 @@ def crossing_flows(
     def held_back(demand: Array, load: Array, supply: Array, sent: Array) -> Array:
         capacity = demand / queue.gather(load + _NOTHING)
         share = demand / (queue.total(demand) + _NOTHING)
-        leeway = jnp.where(share < _MINOR_SHARE, 1 - share / _MINOR_SHARE, 0.0)
+        # Squared, since with a kink here a blocked queue would chatter about that share.
+        leeway = jnp.maximum(1 - share / _MINOR_SHARE, 0.0) ** 2
         wanted = jnp.where(load > 1, 1.0, load)
         constant = jax.lax.stop_gradient((capacity, leeway, wanted, supply))
         level, binds = checkpoint_name(_levels(*constant, is_full, queue, exit_), "levels")

@@ -16,6 +16,9 @@ from diffsignal.optim.blocks import bounded_exp, scaled_sigmoid
 from diffsignal.signals.splits import SplitsAndCycles
 from diffsignal.signals.timing import Timing
 
+# In seconds a trip, for a logit.
+_LARGEST_GRADIENT = 1e6
+
 
 class SharesByInterval(Block):
     """A softmax over each chooser's routes, in each interval."""
@@ -150,4 +153,6 @@ class AnnealedAdam(Optax):
             return jax.tree.map(lambda update: -local.task.learning_rate * update, updates), state
 
         scaled = optax.GradientTransformationExtraArgs(optax.init_empty_state, descend)  # type: ignore[arg-type]
-        return optax.chain(optax.scale_by_adam(0.8, 0.95, 1e-12), scaled)
+        # Near gridlock a run can be chaotic, and its gradient can then overflow.
+        bounded = optax.zero_nans(), optax.clip(_LARGEST_GRADIENT)
+        return optax.chain(*bounded, optax.scale_by_adam(0.8, 0.95, 1e-12), scaled)
