@@ -48,7 +48,10 @@ def problem_of(config: Config) -> Problem:
         )
     network = load_network(**dict(config.network))
     if not (path := config.baseline.timings):
-        return problem_from(config, network)
+        problem = problem_from(config, network)
+        if config.baseline.compare and not problem.knows_today:
+            problem.check_static("baseline.compare without baseline.timings")
+        return problem
     check_whole(Path(path))
     today = None
     if not network.source:
@@ -190,8 +193,6 @@ def compared(config: Config, solution: Any) -> Any:
     if solution.run.get("interrupted") or wanted is False:
         return solution
     if problem.is_dynamic:
-        if wanted and not problem.knows_today:
-            problem.check_static("baseline.compare without baseline.timings")
         return with_today(solution) if problem.knows_today else solution
     if wanted or problem.today or problem.automated_share < 1:
         limit_s = config.solver.time_limit_s

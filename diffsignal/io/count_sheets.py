@@ -26,6 +26,7 @@ Runs = dict[int, list[int]]
 class Series(NamedTuple):
     """The counts through time, for as long around the peak hour as all junctions are counted."""
 
+    first: int
     step: int
     rates: dict[str, Floats]
     """Each junction's veh/h, by step and movement."""
@@ -205,10 +206,13 @@ def _series(hour: dict[_Junction, Runs], begin: int, window: _Window) -> Series:
         for j, days in hour.items()
     }
     if not any(any(runs[start].values()) for start in runs.keys() - starts):
-        return Series(step, rates, ())
+        return Series(starts[0], step, rates, ())
     span = f"{clock(starts[0])} to {clock(starts[-1] + step)}"
     return Series(
-        step, rates, (f"Only the counts from {span} are used, since there is a gap beside those.",)
+        starts[0],
+        step,
+        rates,
+        (f"Only the counts from {span} are used, since there is a gap beside those.",),
     )
 
 

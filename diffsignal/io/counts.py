@@ -129,7 +129,9 @@ def _from_sheet(path: Path, network: Network, options: NetworkSection) -> Counts
             if abs(skew) > _MAX_SKEW_DEG:
                 link_id = network.links.ids[link]
                 warn(f"{where}: link {link_id} is taken for {direction}. Check that.")
-    timed = CountSeries(60.0 * peak.series.step, series, peak.series.caveats)
+    timed = CountSeries(
+        60.0 * peak.series.first, 60.0 * peak.series.step, series, peak.series.caveats
+    )
     return Counts(
         flow, peak.description, places.__getitem__, factors if peak.peak_rates else None, timed
     )

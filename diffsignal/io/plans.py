@@ -68,9 +68,9 @@ def _by_interval(table: Any, demand: TimedDemand) -> list[Any]:
             f"{table.where(row)}: start_s must be a multiple of dynamics.interval_s, which is "
             f"{demand.interval_s:g} s."
         )
-    interval, first_trips = interval.round(), np.argmax(demand.scale > 0)
-    if interval.min() > first_trips:
-        raise InputError(f"{table.path} needs rows with a start_s of 0.")
+    interval = interval.round()
+    if interval.min() > np.argmax(demand.scale > 0):
+        warn(f"{table.path} has no rows for the first trips, so its earliest rows hold from 0.")
     if interval.max() >= demand.n_intervals:
         warn(f"{table.path}: rows that start after the demand's last interval are not used.")
     starts = np.unique(interval)

@@ -35,7 +35,8 @@ def flows_in(table: Table, problem: Problem, volume: Floats) -> RouteFlows:
         raise InputError(f"{table.where(wrong[0])}: class must be automated or human.")
     routed = sum_by(routes.pair, flow, network.n_pairs)
     ratio = np.divide(routed, volume, out=np.ones(len(volume)), where=volume > 0)
-    for pair in np.flatnonzero(ratio == 0)[:1]:
+    # Through time, a pair may take its routes from other intervals.
+    for pair in np.flatnonzero((ratio == 0) & ("start_s" not in table))[:1]:
         raise InputError(
             f"{path} has no flow for the pair {network.pair_name(pair)}. Add a route for it, or "
             "remove the file to have the routes solved."

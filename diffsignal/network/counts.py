@@ -30,6 +30,8 @@ _IMBALANCE, _IMBALANCE_SHARE = 100, 0.25
 class CountSeries(NamedTuple):
     """Counts through time."""
 
+    clock_s: float
+    """The time of day at which the first step begins."""
     step_s: float
     flow: Mapping[Turn, Floats]
     """Each turn's veh/h in each step. NaN where a count is missing."""
@@ -97,7 +99,10 @@ def _departures(network: Network, used: Mapping[Turn, float], series: CountSerie
         )
     factor = fitted_factors(network.given, network.arcs_of_movements(turns), counts, network.n_arcs)
     return Departures(
-        np.linspace(0, series.step_s * len(counts), len(counts) + 1), factor, caveats=tuple(caveats)
+        np.linspace(0, series.step_s * len(counts), len(counts) + 1),
+        factor,
+        series.clock_s,
+        tuple(caveats),
     )
 
 

@@ -66,7 +66,7 @@ def timed_demand(
         origin[first_row], destination[first_row], mean, lambda i: where(first_row[i])
     )
     kept = lookup(keys, demand.origin.astype(np.int64) << 32 | demand.destination)
-    return demand, Departures(edges_s, by_bin[:, kept] / demand.volume)
+    return demand, Departures(edges_s, by_bin[:, kept] / demand.volume, float(times_s[0]))
 
 
 def fitted_factors(given: RouteFlows, arcs: Ints, counts: Floats, n_arcs: int) -> Floats:

@@ -1,5 +1,7 @@
 """The main figures of a plan through time in words, for the terminal and the report."""
 
+from datetime import timedelta
+
 from diffsignal.planning import DynamicSolution
 from diffsignal.planning.dynamic.model_builder import REAL_GREENS_UP_TO_S
 from diffsignal.planning.dynamic.solution import Alternative
@@ -34,6 +36,8 @@ def dynamic_outcome(solution: DynamicSolution) -> list[tuple[str, str]]:
     }
     rows.append(("Waiting", ", ".join(f"{summary[key]:z,.1f} h {waits[key]}" for key in waits)))
     intervals = f"{len(plan.intervals):,} intervals of {plan.interval_s:g} s"
+    if clock_s := summary["clock_s"]:
+        intervals += f"; time 0 is {timedelta(seconds=round(clock_s))} in the input"
     rows.append(("Demand", f"{trips:,.0f} trips in {intervals}"))
     rows.append(("Empty after", f"{summary['empty_after_s']:,.0f} s"))
     if (share := problem.automated_share) < 1:

@@ -145,6 +145,7 @@ def why_not_converged(solution: Solution | DynamicSolution) -> str:
             "More starts may find a better plan; more steps will not."
         )
     remedy = {"step_limit": " Raise solver.max_steps.", "time_limit": " Raise solver.time_limit_s."}
+    gap = "before its first step" if np.isnan(solution.relative_gap) else gap
     return f"The solver stopped early, {gap}.{remedy.get(solution.status, '')}"
 
 

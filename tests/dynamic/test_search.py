@@ -117,6 +117,20 @@ def test_what_does_not_vary_stays_the_same_in_a_sweep(solution, run):
 
 
 @pytest.mark.slow
+def test_a_cheaper_initial_plan_must_still_keep_the_limits(solution):
+    strict = problem(signals=ds.SignalLimits(cycle_s=90, min_green_s=40))
+    strict = replace(strict, dynamics=strict.dynamics.replace(vary=()))
+    plans = ds.solve(
+        strict, ds.Solver(initial_plans=[solution.plan], time_limit_s=1e-3)
+    ).plan.intervals
+    assert all(plan.cycle_s == 90 and plan.green_s.min() >= 40 for plan in plans)
+    long_way = [
+        plan.flows.on_arcs(5)[2] / scale for plan, scale in zip(plans, PROFILE, strict=True)
+    ]
+    assert long_way == pytest.approx([long_way[0]] * 4)
+
+
+@pytest.mark.slow
 def test_drivers_take_their_quickest_routes_and_cost_more(solution):
     drivers = ds.evaluate(problem(automated_share=0), solution.plan)
     assert (
@@ -181,6 +195,7 @@ def test_the_reports_slider_in_a_browser(browser, solution, tmp_path):
         ("fleet.max_detour=0.1", "dynamics cannot be combined with fleet.max_detour"),
         ("fleet.operators={a: 1}", "with fleet.operators"),
         ("cost.link=conical", "with cost.link"),
+        ("baseline.compare=true", "with baseline.compare without baseline.timings"),
         ("bound.gap=0.01", "with bound.gap"),
         ("periods={am: {}}", "with periods"),
         ("solver.precision=float32", "with solver.precision"),

@@ -19,6 +19,8 @@ from diffsignal.signals.timing import Timing
 # A green that has no time of its own, such as that of the turners who leave as a green ends, is
 # spread over the other greens of its stream. This is the weight of those.
 _SPREAD = 1e-9
+# A smaller share of a step is too little to divide by.
+_LEAST_GREEN = 1e-3
 
 
 class MeanGreens(eqx.Module):
@@ -27,7 +29,8 @@ class MeanGreens(eqx.Module):
     def __call__(self, signals: Signals, timing: Timing, interval: Array, step_s: Array) -> Lights:
         """`timing` has a row for each interval, and `interval` gives that of each step."""
         green = jax.vmap(lambda timing: signals.green_ratios(timing)[0])(timing)[interval]
-        return Lights(green, jnp.ones((len(green), signals.green_stream.size)))
+        always = jnp.ones((len(green), signals.green_stream.size))
+        return Lights(green, always, always)
 
     def unseen(self, signals: Signals) -> Signals:
         """The signals whose delay is to be added: the whole wait within a cycle."""
@@ -54,17 +57,17 @@ class RealGreens(eqx.Module):
 
         # In cycles. Each junction's place in its cycle carries on when the timings change.
         step = jnp.tile(timing.frequency * step_s, starts.shape[1] // n_junctions)[interval]
-        since_start = jnp.cumsum(step, 0) - starts[interval]
-
-        def time_on(cycles: Array) -> Array:
-            whole = jnp.floor(cycles)
-            return whole * lengths[interval] + jnp.minimum(cycles - whole, lengths[interval])
-
-        shown = by_green((time_on(since_start) - time_on(since_start - step)) / step)
+        end, length = (jnp.cumsum(step, 0) - starts[interval]) % 1, lengths[interval]
+        in_this_cycle = jnp.minimum(end, length) - jnp.maximum(end - step, 0.0)
+        in_the_last = length - (end - step + 1)
+        shown = by_green((jnp.maximum(in_this_cycle, 0.0) + jnp.maximum(in_the_last, 0.0)) / step)
         # Lost time lowers the flow all through a green, so that the mean capacity is the same.
         effective = MeanGreens()(signals, timing, interval, step_s).green
-        is_open = jnp.minimum(signals.green_stream.sum(shown.T).T, 1.0)
-        return Lights(shown * effective / by_green(lengths)[interval], is_open)
+        open_share = jnp.minimum(signals.green_stream.sum(shown.T), 1.0)
+        longest = -signals.stream_group.gather(signals.stream_group.min(-open_share))
+        is_lit = longest > _LEAST_GREEN
+        lane_share = jnp.where(is_lit, open_share / jnp.where(is_lit, longest, 1.0), 1.0)
+        return Lights(shown * effective / by_green(lengths)[interval], open_share.T, lane_share.T)
 
     def unseen(self, signals: Signals) -> Signals:
         """The signals whose delay is to be added: that of random arrivals alone."""

@@ -36,6 +36,8 @@ class Lights(NamedTuple):
     """The share of the step for which each of the `Signals`' greens discharges."""
     open_share: Float[Array, "step stream"]
     """The share of the step's arrivals that come before their green ends, and so may pass."""
+    lane_share: Float[Array, "step stream"]
+    """The share of its lanes' green time in which each stream has green, and so can use them."""
 
 
 class Conditions(NamedTuple):
@@ -162,10 +164,10 @@ class Transmission(eqx.Module):
         # Movements take turns in their queue's lanes, so it is their headways that add up.
         capacity = self._movement_capacity(now, state.arc_flow) * hours
         most = jnp.minimum(capacity, tree.movement_limit * hours)
-        open_share = tree.movement_stream.gather(jnp.append(now.lights.open_share, 1.0))
+        open_share, lane_share = map(self._by_movement, now.lights[1:])
         in_time = waiting - (1 - open_share) * not_negative(waiting - state.left_over)
         demand = jnp.where(in_time > most, most, in_time)
-        load = tree.movement_queue.sum(demand / (capacity + _NOTHING))
+        load = tree.movement_queue.sum(lane_share * demand / (capacity + _NOTHING))
         supply = self._supply(state.counts, row, now.link_capacity * hours, totals.entered_link)
         moved = crossing_flows(demand, load, supply, tree.movement_queue, tree.movement_exit)
 
@@ -223,8 +225,11 @@ class Transmission(eqx.Module):
         signals, tree = self.signals, self.tree
         by_stream = signals.stream_capacity(arc_flow, now.lights.green)
         of_saturation = by_stream / signals.stream_group.gather(signals.saturation_flow)
-        of_saturation = tree.movement_stream.gather(jnp.append(of_saturation, 1.0))
-        return of_saturation * tree.movement_queue.gather(now.saturation_flow)
+        return self._by_movement(of_saturation) * tree.movement_queue.gather(now.saturation_flow)
+
+    def _by_movement(self, per_stream: Array) -> Array:
+        """1 for a movement that has no signal."""
+        return self.tree.movement_stream.gather(jnp.append(per_stream, 1.0))
 
     def _supply(self, counts: Counts, row: Array, capacity: Array, entered: Array) -> Array:
         """The vehicles that each link can take in this step, and last, those of a destination."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from diffsignal.core.errors import InputError
+from diffsignal.core.errors import InputError, warn
 from diffsignal.core.interrupts import Stop
 from diffsignal.core.numerics import Array
 from diffsignal.models.dynamic.model import DynamicModel
@@ -16,7 +16,7 @@ from diffsignal.models.static.traffic import Controls
 from diffsignal.network import DynamicPlan, RouteSet
 from diffsignal.optim.method import Logits
 from diffsignal.planning.dynamic.checks import check_problem
-from diffsignal.planning.dynamic.model_builder import ModelBuilder
+from diffsignal.planning.dynamic.model_builder import REAL_GREENS_UP_TO_S, ModelBuilder
 from diffsignal.planning.dynamic.new_routes import with_new_routes
 from diffsignal.planning.dynamic.solve import run_of, static_optima
 from diffsignal.planning.dynamic.space import Space
@@ -58,6 +58,8 @@ class DifferentiableRun:
         """Around a plan, or else the static optimum with routes that would improve it."""
         check_problem(problem)
         builder = ModelBuilder(problem)
+        if builder.step_s <= REAL_GREENS_UP_TO_S and jnp.result_type(float) != jnp.float64:
+            warn("With real greens, float32 gives poor derivatives. Use jax.enable_x64(True).")
         run = run_of(
             builder, plan or static_optima(builder, Solver(), Stop(None))[-1]
         ).until_empty()

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from diffsignal.config.settings import SearchSettings, Status
 from diffsignal.core.errors import InputError
 from diffsignal.network import DynamicPlan, RouteFlows
@@ -121,6 +123,7 @@ class DynamicSolution:
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         measures, problem = self.measures, self.problem
+        departures = problem.network.departures
         alternatives = {"static_plan": self.static_plan, "today": self.today}
         return {
             "total_travel_time_h": measures.travel_time_h,
@@ -133,7 +136,11 @@ class DynamicSolution:
             "routed_trips": measures.trips,
             "intervals": len(self.plan.intervals),
             "step_s": measures.step_s,
-            "empty_after_s": len(measures.vehicles) * measures.slice_s,
+            "clock_s": departures.clock_s
+            if departures and problem.dynamics.profile == "input"
+            else None,
+            "empty_after_s": len(np.trim_zeros(measures.in_network.round(3), "b"))
+            * measures.slice_s,
             "feasible": self.feasible,
             "converged": self.converged,
             "status": self.status,

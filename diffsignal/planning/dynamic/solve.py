@@ -20,6 +20,7 @@ from diffsignal.planning.dynamic.plans import fitted, mean_plan, todays_plan
 from diffsignal.planning.dynamic.run import Run
 from diffsignal.planning.dynamic.search import Search
 from diffsignal.planning.dynamic.solution import Alternative, DynamicSolution
+from diffsignal.planning.dynamic.space import Space
 from diffsignal.planning.problem import Problem
 from diffsignal.planning.search.multistart import Progress, Watch
 from diffsignal.planning.solver import Solver
@@ -38,14 +39,10 @@ def solve(
     builder = ModelBuilder(problem)
     with stopping_after(solver.time_limit_s) as stop:
         static_plans = static_optima(builder, solver, stop)
-        plans = [*static_plans, *solver.initial_plans]
-        if (
-            problem.knows_today
-            and not solver.freeze
-            and problem.rules.allows(problem.current_plan())
-        ):
-            plans.append(problem.current_plan())
-        firsts = [run_of(builder, plan) for plan in plans[: 1 if solver.freeze else None]]
+        firsts = [run_of(builder, plan) for plan in static_plans]
+        firsts += [
+            _allowed(run_of(builder, plan), solver) for plan in _other_starts(builder, solver)
+        ]
         if problem.routes != "given" and "routes" not in solver.freeze:
             builder.make_room([run.assignment for run in firsts])
         firsts = [settled(run, stop) for run in firsts]
@@ -53,7 +50,9 @@ def solve(
         search = Search(min(firsts, key=lambda run: run.objective_h), solver, Watch(stop, progress))
         search.run()
         # Runs compare fairly only once they have emptied.
-        finals = list(map(_emptied, [settled(_rounded(search, solver), stop), *firsts]))
+        finals = list(
+            map(_emptied, [settled(_rounded(search.space, search.best, solver), stop), *firsts])
+        )
         emptied = [final for final in finals if isinstance(final, Run)]
         if not emptied:
             raise finals[0]  # type: ignore[misc]
@@ -122,9 +121,26 @@ def run_of(builder: ModelBuilder, plan: Plan | DynamicPlan) -> Run:
     return Run(builder, timings, assignment)
 
 
-def _rounded(search: Search, solver: Solver) -> Run:
-    """The search's best run, with timings that a controller can run."""
-    rules, run, problem = search.space.rules, search.best, search.best.builder.problem
+def _other_starts(builder: ModelBuilder, solver: Solver) -> list[Plan | DynamicPlan]:
+    """The user's plans and today's, or only the first of the user's if a part of it is frozen."""
+    if solver.freeze:
+        return list(solver.initial_plans[:1])
+    today = [todays_plan(builder.demand)] if builder.problem.knows_today else []
+    return [*solver.initial_plans, *today]
+
+
+def _allowed(run: Run, solver: Solver) -> Run:
+    """A run that may be the result: this one, or else the nearest within the limits."""
+    space = Space(run, solver.freeze)
+    run = space.with_allowed_routes(run)
+    if space.allows(run.timings):
+        return run
+    return _rounded(space, replace(run, timings=space.projected(run.timings)), solver)
+
+
+def _rounded(space: Space, run: Run, solver: Solver) -> Run:
+    """With timings that a controller can run."""
+    rules, problem = space.rules, run.builder.problem
     if rules.round_s is None or not rules.programs or solver.freezes_greens:
         return run
     timings = [rounded(rules, plan) for plan in run.timings]

@@ -16,6 +16,7 @@ from diffsignal.planning.dynamic.run import Run
 from diffsignal.planning.dynamic.task import DynamicTask, SharesByInterval, TimingsByInterval
 from diffsignal.routing.assignment import Assignment
 from diffsignal.signals.actuation import with_actuation
+from diffsignal.signals.rounding import rounded
 from diffsignal.signals.timing import Timing
 
 
@@ -30,6 +31,31 @@ class Space:
             self.rules = replace(self.rules, grouping=problem.grouping_of(timings))
         self.chooses_routes = "routes" not in freeze and problem.routes != "given"
         self.chooses_greens = not {"splits", "cycles"} <= set(freeze)
+
+    def allows(self, timings: Sequence[Plan]) -> bool:
+        """Whether the timings keep the limits, `dynamics.vary` and any `signals.round_s`."""
+        first, unit_s = timings[0], self.rules.settings.round_s
+        steady = all(np.allclose(plan.green_s, first.green_s) for plan in timings)
+        within = all(map(self.rules.allows, timings)) and (steady or self._varies("timings"))
+        whole = (np.allclose(plan.green_s, rounded(self.rules, plan).green_s) for plan in timings)
+        return not self.chooses_greens or (within and (unit_s is None or all(whole)))
+
+    def projected(self, timings: Sequence[Plan]) -> list[Plan]:
+        """The nearest timings that keep the limits and `dynamics.vary`."""
+        timings = timings if self._varies("timings") else [timings[0]] * len(timings)
+        given = (self.rules.timing_of(plan, shared=True) for plan in timings)
+        return [self.plan_of(self.rules.limits.project(timing)) for timing in given]
+
+    def with_allowed_routes(self, run: Run) -> Run:
+        """With the fleet's mean shares, if they may not vary through time."""
+        if self._varies("routes") or not self.chooses_routes:
+            return run
+        assignment = run.assignment
+        shares = np.where(assignment.is_human, assignment.shares, assignment.shares.mean(0))
+        return replace(run, assignment=replace(assignment, shares=shares))
+
+    def _varies(self, name: str) -> bool:
+        return name in self._builder.problem.dynamics.vary
 
     def task(
         self, pool: Assignment, least_route_share: float, least_timing_share: float
@@ -62,8 +88,7 @@ class Space:
         """With an axis of starts. What does not vary through time takes its mean."""
 
         def rows(values: Floats, name: str) -> Floats:
-            varies = name in self._builder.problem.dynamics.vary
-            return values if varies else values.mean(1, keepdims=True)
+            return values if self._varies(name) else values.mean(1, keepdims=True)
 
         timings = [
             [self.rules.timing_of(plan, shared=True) for plan in run.timings] for run in runs
