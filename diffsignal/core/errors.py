@@ -48,6 +48,8 @@ class InfeasibleError(Exception):
 class GridlockError(InfeasibleError):
     """Queues block one another, so that the network never empties.
 
+    Its `approaches` are the links, and `share_that_fits` is NaN, since that is not known.
+
     Args:
         links: The ids of the locked links, beginning with the first to lock.
         time_s: When that was.
@@ -56,7 +58,7 @@ class GridlockError(InfeasibleError):
 
     def __init__(self, links: tuple[str, ...], time_s: float, vehicles: float) -> None:
         super().__init__(float("nan"), links)
-        self.args = links, time_s, vehicles
+        Exception.__init__(self, links, time_s, vehicles)  # So that it survives pickling.
         self.links, self.time_s, self.vehicles = links, time_s, vehicles
 
     @property
