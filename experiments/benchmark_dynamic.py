@@ -58,10 +58,12 @@ def one_destination(seed):
 
 
 def bound(_):
-    networks = {name: ds.load_network(name) for name in ("toy", "small")}
-    networks |= {f"Random grid {seed}": one_destination(seed) for seed in range(3)}
+    networks = {"small": ds.load_network("small")}
+    networks["A random grid with one destination"] = one_destination(0)
     for name, network in networks.items():
-        yield beside_the_bound(name, ds.Problem(network, dynamics=PEAK.dynamics))
+        # At the default step, the programme of the small network takes many minutes.
+        dynamics = PEAK.dynamics.replace(step_s=30)
+        yield beside_the_bound(name, ds.Problem(network, dynamics=dynamics))
 
 
 def peak(_):
