@@ -258,6 +258,4 @@ def _between(counts: Array, later: Array, weight: Array) -> Array:
 def _in_rows(counts: Array, rows: Array) -> Array:
     """Each column's count in its own row."""
     # Do not flatten the counts first: XLA would then copy them all in each step of a gradient.
-    return jnp.take_along_axis(
-        counts, rows[None], 0, mode="promise_in_bounds", wrap_negative_indices=False
-    )[0]
+    return jnp.take_along_axis(counts, rows[None], 0, mode="promise_in_bounds")[0]
