@@ -91,9 +91,8 @@ def _static_times_s(problem: Problem, trial: Any) -> tuple[float, float]:
     flows: Any = trial.flows or problem.current_plan().flows
     measures = measure_plan(problem, replace(trial.timings or problem.current_plan(), flows=flows))
     trips = float(flows.total.sum())
-    return float(
-        measures.group_flow @ measures.group_delay_s
-    ) / trips, 3600 * measures.travel_time_h / trips
+    delay_s = float(measures.group_flow @ measures.group_delay_s)
+    return delay_s / trips, 3600 * measures.travel_time_h / trips
 
 
 def _dynamic_times_s(problem: Problem, trial: Any) -> tuple[float, float]:

@@ -68,7 +68,7 @@ class Search:
     def run(self) -> None:
         """Search until stages gain no more, even at a low learning rate."""
         solver, stop, coolings = self._solver, self._watch.stop, 0
-        runs = self._starts()
+        runs = self._first_runs()
         for stage in range(_MOST_STAGES):
             if stop() or self._steps.max() >= solver.max_steps:
                 break
@@ -92,7 +92,7 @@ class Search:
                 return
         self.status = stop.reason if stop() else "step_limit"
 
-    def _starts(self) -> list[Run]:
+    def _first_runs(self) -> list[Run]:
         """The first run, and copies of it with other splits."""
         random, first = np.random.default_rng(self._solver.seed), self.best
         rules, limits = self.space.rules, self.space.rules.limits
