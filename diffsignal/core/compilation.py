@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, update_wrapper
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import equinox
 import jax
@@ -25,30 +25,10 @@ import numpy as np
 import optax
 from jax.experimental import serialize_executable
 
+from diffsignal.core.compiler_options import Effort, compile_for
 from diffsignal.core.devices import usable_devices
 from diffsignal.core.machine import SOURCE_DIGEST, processor
 
-Effort = Literal["none", "some", "full"]
-"""How hard the compiler tries on a CPU. More is worth it for a program that runs for longer."""
-
-_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
-    # Compiles in a quarter of the time that "full" takes, for code that is several times slower.
-    "none": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    # Compiles in two thirds of that time. Large scatters and batches of starts run slower.
-    "some": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    "full": {
-        "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
-        "xla_cpu_prefer_vector_width": 512,
-        # XLA would hand sums to its YNNPACK library, whose calls cost more than such small sums.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    },
-}
-# On a GPU, atomic adds would come in a different order each time. Without the second option, XLA
-# puts a scatter in order by a loop, which launches kernels for each of its indices in turn.
-_REPEATABLE: dict[str, Any] = {
-    "xla_gpu_deterministic_ops": True,
-    "xla_gpu_enable_scatter_determinism_expander": True,
-}
 _CHECKSUM_BYTES = 32
 # A loaded executable takes up to 2,000 memory maps, and Linux crashes a process that passes 65,530.
 _LOADED_AT_ONCE = 16
@@ -117,8 +97,7 @@ class Program:
         sharding = jax.sharding.SingleDeviceSharding(device)
         inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=sharding) for shape, dtype in shapes]
         lowered = jax.jit(flat, keep_unused=True).lower(*inputs)
-        options = {"cpu": _CPU_OPTIONS[effort], "gpu": _REPEATABLE}
-        executable = _compile(lowered, options.get(device.platform, {}))
+        executable = compile_for(device.platform, effort, lowered)
         if path:
             _store(path, executable, structures[0])
         return executable, structures[0]
@@ -126,17 +105,6 @@ class Program:
 
 def compiled(n_static: int = 0) -> Callable[[Callable[..., Any]], Program]:
     return lambda function: Program(function, n_static)
-
-
-def _compile(lowered: Any, options: dict[str, Any]) -> Any:
-    """Options come and go with XLA's versions, so any that it refuses by name is left out."""
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        others = {name: value for name, value in options.items() if name not in str(error)}
-        if others == options:
-            raise
-        return _compile(lowered, others)
 
 
 def _as_argument(leaf: Any, device: Any) -> Any:

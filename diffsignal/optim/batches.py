@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
-from diffsignal.core.compilation import Effort
+from diffsignal.core.arrays import Bools, Ints
+from diffsignal.core.compilation import Program
+from diffsignal.core.compiler_options import Effort
 from diffsignal.core.devices import usable_devices
 from diffsignal.core.machine import usable_cores
-from diffsignal.core.trees import take
 from diffsignal.optim.lagrangian import Multipliers
 from diffsignal.optim.method import Method
 from diffsignal.optim.rounds import advance, begin
@@ -19,10 +21,12 @@ from diffsignal.optim.task import Task, Variables
 
 # Sizes count array elements, as `Hints.size` does. This many stay in a CPU core's cache.
 _CPU_ELEMENTS = 100_000
-_CPU_SLOTS, _STARTS_PER_SLOT = 32, 4
-# An accelerator gives this share of its memory to the slots, at about this many bytes an element.
+_LARGEST_CPU_BATCH, _LEAST_CPU_BATCHES = 32, 8
+# Starts change batches if that leaves at most this share of the batches running.
+_WORTH_REGROUPING, _LEAST_BATCHES_TO_PAUSE = 0.75, 3
+# An accelerator gives this share of its memory to a batch, at about this many bytes an element.
 _MEMORY_SHARE, _ELEMENT_BYTES = 0.25, 400
-_ACCELERATOR_SLOTS = 16_384
+_LARGEST_ACCELERATOR_BATCH = 16_384
 # With less work than this, optimising the compiled code takes longer than it saves.
 _LIGHT_ELEMENTS = 25_000
 # A vectorised task up to this size spends little of a step in gathers and scatters.
@@ -34,7 +38,7 @@ _HOST_ELEMENTS, _HOST_STARTS = 3_000_000, 1024
 
 
 def accelerator_room(device: Any) -> float | None:
-    """The array elements that an accelerator's slots may hold in all. None for a CPU."""
+    """The array elements that a batch on an accelerator may hold. None for a CPU."""
     if device.platform == "cpu":
         return None
     memory = (device.memory_stats() or {}).get("bytes_limit", 8 << 30)
@@ -46,30 +50,20 @@ def starts_in_memory(size: int) -> int:
     devices = usable_devices()
     if room := accelerator_room(devices[0]):
         fitting = min(room, 10 * _HOST_ELEMENTS) / size
-        return len(devices) * int(np.clip(fitting, 2, _ACCELERATOR_SLOTS))
+        return len(devices) * int(np.clip(fitting, 2, _LARGEST_ACCELERATOR_BATCH))
     return int(np.clip(_HOST_ELEMENTS / size, 2, _HOST_STARTS))
 
 
-class Sizes(NamedTuple):
-    slots: int
-    """The starts that step at once."""
-    batch: int
-    """The starts that share those slots."""
+def batch_size(size: int, n_starts: int, room: float | None, n_devices: int) -> int:
+    """The starts that step at once, if each has `size` elements. `room` is `accelerator_room`.
 
-
-def sizes_for(size: int, n_starts: int, room: float | None, n_devices: int) -> Sizes:
-    """Powers of two, so that similar tasks share compiled code. `room` is `accelerator_room`."""
-
-    def power_of_two(most: float) -> int:
-        return 2 ** int(np.log2(max(most, 1)))
-
-    if room is not None:
-        batch = power_of_two(2 * min(n_starts / n_devices, _ACCELERATOR_SLOTS) - 1)
-        return Sizes(min(batch, power_of_two(room / size)), batch)
-    per_slot = 8 if n_starts < 128 else 16
-    slots = power_of_two(min(_CPU_SLOTS, _CPU_ELEMENTS / size, n_starts / per_slot))
-    batch = power_of_two(min(_STARTS_PER_SLOT * slots, n_starts / 4)) if slots > 1 else 1
-    return Sizes(slots, max(slots, batch))
+    It is a power of two, so that similar tasks share compiled code.
+    """
+    if room is None:
+        most = min(_LARGEST_CPU_BATCH, _CPU_ELEMENTS / size, n_starts / _LEAST_CPU_BATCHES)
+    else:
+        most = min(_LARGEST_ACCELERATOR_BATCH, room / size, 2 * n_starts / n_devices - 1)
+    return 2 ** int(np.log2(max(most, 1)))
 
 
 def _effort_for(task: Task, n_starts: int) -> Effort:
@@ -94,70 +88,91 @@ class Batches:
         self._n_threads = max(len(self._devices), 1 if room else usable_cores())
         # Each start's equilibrium takes its own number of steps, and a batch waits for the slowest.
         unbatched = (hints.vectorised or task.equilibrium is not None) and not room
-        sizes = sizes_for(hints.size, n_starts, room, len(self._devices))
-        self._sizes = Sizes(1, 1) if unbatched else sizes
+        self._size = 1 if unbatched else batch_size(hints.size, n_starts, room, len(self._devices))
+        # An idle start costs an accelerator less than it would to move it.
+        self._regroups = not room
         self._effort = _effort_for(task, n_starts)
         with jax.enable_x64(x64):
             self._tasks = [jax.device_put(task, device) for device in self._devices]
         self._batches: list[Start] = []
+        self._numbers: Ints = np.zeros((0, self._size), int)
+        """The starts in each batch. Numbers from `_count` up are copies that fill the last."""
         self._count = 0
 
     def begin(self, variables: Variables, multipliers: Multipliers) -> None:
         """Put these starts on the devices."""
         self._count = len(multipliers.value)
+        self._numbers = np.arange(self._count + -self._count % self._size).reshape(-1, self._size)
+        self._batches = [
+            self._call(begin, "none", batch, *self._rows_of(batch, (variables, multipliers)))
+            for batch in range(len(self._numbers))
+        ]
 
-        def begin_batch(number: int) -> Start:
-            rows = take((variables, multipliers), self._rows(number))
-            return self._call(begin, number, *self._in_slots(rows))
+    def advance(self, budget: Budget) -> None:
+        """Run a round.
 
-        self._batches = list(map(begin_batch, range(-(-self._count // self._sizes.batch))))
+        A batch takes as long as its slowest start. So while there are batches to spare, each pauses
+        once half of its starts are done, and those that are left are put together.
+        """
+        is_copy = self._numbers >= self._count
+        running = ~is_copy & (budget.max_steps[self._numbers.clip(max=self._count - 1)] > 0)
+        no_steps = np.zeros(self._size, int)
+        self._batches = [
+            batch._replace(done=~is_running, steps=no_steps)
+            for batch, is_running in zip(self._batches, running, strict=True)
+        ]
 
-    def advance(self, budget: Budget, part: Callable[[Start], Any]) -> Any:
-        """Run a round, and fetch this `part` of every start."""
+        def advance_batch(n_left: int, batch: int) -> None:
+            budgets = self._rows_of(batch, budget)
+            starts = self._call(advance, self._effort, batch, self._batches[batch], budgets, n_left)
+            # A call returns at once. This waits, which keeps each thread to one batch at a time.
+            done, steps = jax.device_get((starts.done, starts.steps))
+            self._batches[batch], running[batch] = starts, ~done & (steps < budgets.max_steps)
 
-        def advance_batch(number: int) -> None:
-            rows = self._rows(number)
-            batch_budget = take(budget, rows)
-            batch_budget.max_steps[1:][np.diff(rows) == 0] = 0
-            if batch_budget.max_steps.any():
-                arguments = self._batches[number], self._in_slots(batch_budget)
-                self._batches[number] = self._call(advance, number, *arguments)
-                # A call returns at once, so each thread waits, to keep to one batch at a time.
-                self._batches[number].done.block_until_ready()
-
-        self._for_each_batch(advance_batch)
-        return self.fetch(part)
+        while running.any():
+            if self._regroups:
+                self._regroup(running)
+            active = np.flatnonzero(running.any(1))
+            pauses = self._regroups and len(active) >= _LEAST_BATCHES_TO_PAUSE
+            self._in_threads(partial(advance_batch, pauses * self._size // 2), active)
 
     def fetch(self, part: Callable[[Start], Any]) -> Any:
         """This `part` of every start."""
+        order = np.argsort(self._numbers.ravel())[: self._count]
+        parts = jax.device_get([part(batch) for batch in self._batches])
 
         def as_rows(*batches: np.ndarray) -> np.ndarray:
-            slots_second = np.moveaxis(np.concatenate(batches), -1, 1)
-            n_rows = len(batches) * self._sizes.batch
-            return slots_second.reshape(n_rows, *slots_second.shape[2:])[: self._count]
+            return np.concatenate([np.moveaxis(batch, -1, 0) for batch in batches])[order]
 
-        return jax.tree.map(as_rows, *jax.device_get([part(batch) for batch in self._batches]))
+        return jax.tree.map(as_rows, *parts)
 
-    def _in_slots(self, rows: Any) -> Any:
-        """From a row for each start of a batch, to the axes that `rounds` describes."""
-        shape = self._sizes.batch // self._sizes.slots, self._sizes.slots
-        return jax.tree.map(lambda x: np.moveaxis(x.reshape(shape + x.shape[1:]), 1, -1), rows)
+    def _regroup(self, running: Bools) -> None:
+        """Move the running starts into fewer batches, if they fit, and update `running` to match."""
+        active = np.flatnonzero(running.any(1))
+        if -(-running.sum() // self._size) > _WORTH_REGROUPING * len(active):
+            return
+        order = np.argsort(~running[active].ravel(), kind="stable").reshape(-1, self._size)
+        batches = jax.device_get([self._batches[batch] for batch in active])
+        joined = jax.tree.map(lambda *leaves: np.concatenate(leaves, -1), *batches)
+        for batch, columns in zip(active, order, strict=True):
+            self._batches[batch] = jax.tree.map(partial(np.take, indices=columns, axis=-1), joined)
+        for by_batch in self._numbers, running:
+            by_batch[active] = by_batch[active].ravel()[order]
 
-    def _rows(self, number: int) -> np.ndarray:
-        """The starts of a batch. The last batch is filled up with copies of its last start."""
-        size = self._sizes.batch
-        return np.arange(number * size, (number + 1) * size).clip(max=self._count - 1)
+    def _rows_of(self, batch: int, by_start: Any) -> Any:
+        """The rows of a batch's starts, with their axis last."""
+        rows = self._numbers[batch].clip(max=self._count - 1)
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf[rows], 0, -1), by_start)
 
-    def _call(self, program: Any, number: int, *arguments: Any) -> Start:
-        place = number % len(self._devices)
-        effort = self._effort if program is advance else "none"
-        options = {"device": self._devices[place], "effort": effort}
+    def _call(self, program: Program, effort: Effort, batch: int, *arguments: Any) -> Start:
+        place = batch % len(self._devices)
+        task, device = self._tasks[place], self._devices[place]
         with jax.enable_x64(self._x64):  # Threads do not inherit it.
-            return program(self._method, self._tasks[place], *arguments, **options)
+            return program(self._method, task, *arguments, device=device, effort=effort)
 
-    def _for_each_batch(self, function: Callable[[int], None]) -> None:
-        if len(self._batches) == 1:
-            function(0)
+    def _in_threads(self, function: Callable[[int], None], batches: Ints) -> None:
+        if len(batches) == 1:
+            function(batches[0])
             return
         with ThreadPoolExecutor(self._n_threads) as threads:
-            list(threads.map(function, range(len(self._batches))))  # Raises what any call did.
+            list(threads.map(function, batches))  # Raises what any call did.

@@ -190,7 +190,8 @@ class Descent:
     def _run_round(self, budget: Budget) -> Start:
         """Step, and record the live starts. What is returned lacks their large arrays."""
         live, standing = self.live, self.standing
-        starts = take(self._batches.advance(budget, _without_large_arrays), live)
+        self._batches.advance(budget)
+        starts = take(self.fetch(_without_large_arrays), live)
         put(standing.multipliers, live, starts.multipliers)
         standing.objective[live] = starts.report.objective
         standing.feasible[live] = starts.report.feasible

@@ -1,8 +1,6 @@
 """The compiled loops: `step`, mapped over a batch of starts and repeated for a round.
 
-A batch has *slots*, which step at once, and a queue of starts that take turns in each. The first
-axis of its arrays is the place in the queue, and the last is the slot. Taking turns is then a
-choice between a few whole arrays, which needs no sort, gather or scatter.
+The last axis of a batch's arrays is that of its starts.
 """
 
 from functools import partial
@@ -13,6 +11,7 @@ import jax.numpy as jnp
 
 from diffsignal.core.compilation import compiled
 from diffsignal.core.numerics import Array
+from diffsignal.core.trees import where
 from diffsignal.optim.lagrangian import Multipliers
 from diffsignal.optim.method import Method
 from diffsignal.optim.state import REFRESH_EVERY, ROUND_STEPS, Budget, Report, Start
@@ -20,47 +19,39 @@ from diffsignal.optim.step import step
 from diffsignal.optim.task import Point, Task, Variables
 from diffsignal.optim.vmap_last import vmap_last
 
-# Steps between refills of a batch's slots with the starts that have had the fewest.
-_STEPS_BETWEEN_REFILLS = 2 * REFRESH_EVERY
-
 
 @compiled(n_static=1)
 def begin(method: Method, task: Task, variables: Variables, multipliers: Multipliers) -> Start:
     """A batch of starts that have taken no step. The arguments have a batch's axes."""
-    return jax.vmap(jax.vmap(partial(_begin, method, task), -1, -1))(variables, multipliers)
+    return jax.vmap(partial(_begin, method, task), -1, -1)(variables, multipliers)
 
 
 @compiled(n_static=1)
-def advance(method: Method, task: Task, batch: Start, budget: Budget) -> Start:
-    """A round, in which each start of the batch steps until it is done or has used its budget.
+def advance(method: Method, task: Task, batch: Start, budget: Budget, n_left: Array) -> Start:
+    """Step each start until it is done or has used its budget, or until only `n_left` are running.
 
-    A start that is done gives way to the others of its slot, so it wastes little work. No start's
-    result depends on the others.
+    A start that is not running stays as it is, so no start's result depends on the others.
     """
 
-    def step_all(budget: Budget, _: Array, starts: Start) -> Start:
+    def goes_on(starts: Start) -> Array:
+        running = starts.is_running(budget)
+        # Pausing only after a refresh lets the starts of several batches refresh together later.
+        may_pause = ~jnp.any(running & (starts.steps % REFRESH_EVERY != 0))
+        return running.sum() > jnp.where(may_pause, n_left, 0)
+
+    def step_all(starts: Start) -> Start:
         any_refresh = starts.needs_refresh(budget).any()
-        stepped = vmap_last(partial(step, method, task, any_refresh))(starts, budget)
-        return _with_dtypes_of(starts, stepped)
 
-    def refill_and_step(batch: Start) -> Start:
-        running = batch.is_running(budget)
-        place = jnp.argmin(jnp.where(running, batch.steps, jnp.iinfo(jnp.int32).max), 0)
+        def step_if_running(start: Start, budget: Budget) -> Start:
+            stepped = _with_dtypes_of(start, step(method, task, any_refresh, start, budget))
+            return _held_unless(start.is_running(budget), stepped, start)
 
-        def chosen(queues: Array) -> Array:
-            return jax.lax.select_n(jnp.broadcast_to(place, queues.shape[1:]), *queues)
+        return vmap_last(step_if_running)(starts, budget)
 
-        starts, budgets = jax.tree.map(chosen, (batch, budget))
-        starts = jax.lax.fori_loop(0, _STEPS_BETWEEN_REFILLS, partial(step_all, budgets), starts)
-        stepped = running & (jnp.arange(len(running))[:, None] == place[None])
-
-        def put_back(queues: Array, new: Array) -> Array:
-            return jnp.where(jnp.expand_dims(stepped, range(1, new.ndim)), new[None], queues)
-
-        return jax.tree.map(put_back, batch, starts)
-
-    batch = batch._replace(done=jnp.zeros_like(batch.done), steps=jnp.zeros_like(batch.steps))
-    return jax.lax.while_loop(lambda now: now.is_running(budget).any(), refill_and_step, batch)
+    if len(batch.done) == 1:
+        alone = jax.tree.map(lambda leaf: leaf[..., 0], (budget, batch))
+        return jax.tree.map(lambda leaf: leaf[..., None], _run_alone(method, task, *alone))
+    return jax.lax.while_loop(goes_on, step_all, batch)
 
 
 def begin_alone(method: Method, task: Task, variables: Variables) -> Start:
@@ -71,8 +62,8 @@ def begin_alone(method: Method, task: Task, variables: Variables) -> Start:
 
 def advance_alone(method: Method, task: Task, start: Start, budget: Budget) -> Start:
     """A round for one start, for use inside a caller's own compiled code."""
-    batch = jax.tree.map(lambda leaf: leaf[None, ..., None], (start, budget))
-    return jax.tree.map(lambda leaf: leaf[0, ..., 0], advance.function(method, task, *batch))
+    start = start._replace(done=jnp.array(False), steps=jnp.zeros_like(start.steps))
+    return _run_alone(method, task, budget, start)
 
 
 def take_steps(method: Method, task: Task, variables: Variables, n_steps: int) -> Start:
@@ -81,8 +72,7 @@ def take_steps(method: Method, task: Task, variables: Variables, n_steps: int) -
 
     def one_step(count: Array, start: Start) -> Start:
         start = start._replace(done=jnp.array(False), steps=count)
-        stepped = step(method, task, start.needs_refresh(budget), start, budget)
-        return _with_dtypes_of(start, stepped)
+        return _step_alone(method, task, budget, start)
 
     return jax.lax.fori_loop(0, n_steps, one_step, begin_alone(method, task, variables))
 
@@ -120,6 +110,23 @@ def _begin(method: Method, task: Task, variables: Variables, multipliers: Multip
         steps=jnp.zeros((), int),
         history=jnp.zeros((ROUND_STEPS, 2), zero.dtype),
     )
+
+
+def _run_alone(method: Method, task: Task, budget: Budget, start: Start) -> Start:
+    """With no batch, a `cond` can skip its other branch, and nothing has to be held."""
+    one_step = partial(_step_alone, method, task, budget)
+    return jax.lax.while_loop(lambda now: now.is_running(budget), one_step, start)
+
+
+def _held_unless(running: Array, stepped: Start, start: Start) -> Start:
+    """Undo a step of a start that is not running. A step leaves the other fields alone then."""
+    names = "variables", "optimiser_state", "equilibrium_state", "merit_changed"
+    new, old = ({name: getattr(which, name) for name in names} for which in (stepped, start))
+    return stepped._replace(**where(running, new, old))
+
+
+def _step_alone(method: Method, task: Task, budget: Budget, start: Start) -> Start:
+    return _with_dtypes_of(start, step(method, task, start.needs_refresh(budget), start, budget))
 
 
 def _with_dtypes_of(old: Start, new: Start) -> Start:

@@ -134,7 +134,7 @@ def _measure(
     if start.curvature is not None:
         raised = nearly_active(task, multipliers, outcome)
         diagonal = task.hessian_diagonal(point, lambda t, x: differentiate(t, raised, None, x)[1])
-        renewed = refresh | task.hints.curvature_jumps
+        renewed = reports if task.hints.curvature_jumps else refresh
         curvature = where(renewed, _curvature(task, point, diagonal), start.curvature)
         start = start._replace(curvature=curvature)
 

@@ -40,9 +40,6 @@ def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
     def mapped(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
         size = leaves[0].shape[-1]
-        if size == 1:  # With no batch, a `cond` can skip its other branch.
-            alone = function(*jax.tree.map(lambda x: x[..., 0], arguments))
-            return jax.tree.map(lambda x: jnp.asarray(x)[..., None], alone)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*one)
         if jaxpr.effects:  # Printing and callbacks must happen once, and in order.

@@ -13,7 +13,8 @@ import numpy as np
 import optax
 
 from diffsignal.core.arrays import Floats
-from diffsignal.core.compilation import Effort, compiled
+from diffsignal.core.compilation import compiled
+from diffsignal.core.compiler_options import Effort
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
 from diffsignal.models.periods import PeriodModels

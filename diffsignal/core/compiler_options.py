@@ -1,0 +1,74 @@
+"""What XLA is told when it compiles the package's own programs. A user's code is not affected."""
+
+from typing import Any, Literal
+
+import jax
+from jax._src import compiler
+
+Effort = Literal["none", "some", "full"]
+"""How hard the compiler tries on a CPU. More is worth it for a program that runs for longer."""
+
+_BACKEND_SWITCHES = "xla_backend_extra_options"
+_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
+    # Compiles in a quarter of the time that "full" takes, for code that is several times slower.
+    "none": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    # Compiles in two thirds of that time. Large scatters and batches of starts run slower.
+    "some": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    "full": {
+        "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
+        "xla_cpu_prefer_vector_width": 512,
+        # XLA would hand sums to its YNNPACK library, whose calls cost more than such small sums.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        _BACKEND_SWITCHES: "xla_cpu_disable_new_fusion_emitters xla_cpu_disable_loop_unrolling",
+    },
+}
+# On a GPU, atomic adds would come in a different order each time. Without the second option, XLA
+# puts a scatter in order by a loop, which launches kernels for each of its indices in turn.
+_GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_deterministic_ops": True,
+    "xla_gpu_enable_scatter_determinism_expander": True,
+}
+
+
+def compile_for(platform: str, effort: Effort, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compile a program that was lowered for this platform, such as "cpu"."""
+    return _compile(lowered, {"cpu": _CPU_OPTIONS[effort], "gpu": _GPU_OPTIONS}.get(platform, {}))
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Options come and go with XLA's versions, so any that it refuses by name is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        if others == options:
+            raise
+        return _compile(lowered, others)
+
+
+def _with_backend_switches(*arguments: Any, env_options_overrides: Any = None, **named: Any) -> Any:
+    """JAX's `get_compile_options`, extended to the one option that it has no way to pass on.
+
+    Its only public door is the variable XLA_FLAGS, which would change the user's programs too.
+    """
+    overrides = dict(env_options_overrides or {})
+    switches = overrides.pop(_BACKEND_SWITCHES, "").split()
+    if not switches:
+        return _jax_options(*arguments, env_options_overrides=env_options_overrides, **named)
+    options = _jax_options(*arguments, env_options_overrides=overrides, **named)
+    # Protocol buffers merge when they are joined. The numbers are those of the fields
+    # executable_build_options, debug_options, xla_backend_extra_options and the key in that map.
+    added = (_field(3, _field(3, _field(500, _field(1, name.encode())))) for name in switches)
+    return type(options).ParseFromString(options.SerializeAsString() + b"".join(added))
+
+
+def _field(number: int, content: bytes) -> bytes:
+    """A length-delimited field of a protocol buffer."""
+    return _varint(number << 3 | 2) + _varint(len(content)) + content
+
+
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([128 | number & 127]) + _varint(number >> 7)
+
+
+_jax_options, compiler.get_compile_options = compiler.get_compile_options, _with_backend_switches
