@@ -9,18 +9,24 @@ Effort = Literal["none", "some", "full"]
 """How hard the compiler tries on a CPU. More is worth it for a program that runs for longer."""
 
 _BACKEND_SWITCHES = "xla_backend_extra_options"
+# XLA's older code generator takes half the time of its newer one, for code that is about as fast.
+_OLDER_EMITTERS = "xla_cpu_disable_new_fusion_emitters"
+_OPTIMISED: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
+    "xla_cpu_prefer_vector_width": 512,
+    # XLA would hand sums to its YNNPACK library too, whose calls cost more than such small sums.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
-    # Compiles in a quarter of the time that "full" takes, for code that is several times slower.
-    "none": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    # Compiles in two thirds of that time. Large scatters and batches of starts run slower.
-    "some": {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    "full": {
-        "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
-        "xla_cpu_prefer_vector_width": 512,
-        # XLA would hand sums to its YNNPACK library, whose calls cost more than such small sums.
-        "xla_cpu_experimental_ynn_fusion_type": "",
-        _BACKEND_SWITCHES: "xla_cpu_disable_new_fusion_emitters xla_cpu_disable_loop_unrolling",
+    # Compiles in half the time that "some" takes, for code that is three to six times slower.
+    "none": {"xla_backend_optimization_level": 0, _BACKEND_SWITCHES: _OLDER_EMITTERS},
+    # Compiles a fifth sooner than "full". Batches of starts run that much slower, and nothing else.
+    "some": _OPTIMISED
+    | {
+        _BACKEND_SWITCHES: f"{_OLDER_EMITTERS} xla_cpu_disable_loop_unrolling",
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
     },
+    "full": _OPTIMISED | {_BACKEND_SWITCHES: _OLDER_EMITTERS},
 }
 # On a GPU, atomic adds would come in a different order each time. Without the second option, XLA
 # puts a scatter in order by a loop, which launches kernels for each of its indices in turn.

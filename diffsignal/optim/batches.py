@@ -21,7 +21,7 @@ from diffsignal.optim.task import Task, Variables
 
 # Sizes count array elements, as `Hints.size` does. This many stay in a CPU core's cache.
 _CPU_ELEMENTS = 100_000
-_LARGEST_CPU_BATCH, _LEAST_CPU_BATCHES = 32, 8
+_LARGEST_CPU_BATCH = 64
 # Starts change batches if that leaves at most this share of the batches running.
 _WORTH_REGROUPING, _LEAST_BATCHES_TO_PAUSE = 0.75, 3
 # An accelerator gives this share of its memory to a batch, at about this many bytes an element.
@@ -29,8 +29,8 @@ _MEMORY_SHARE, _ELEMENT_BYTES = 0.25, 400
 _LARGEST_ACCELERATOR_BATCH = 16_384
 # With less work than this, optimising the compiled code takes longer than it saves.
 _LIGHT_ELEMENTS = 25_000
-# A vectorised task up to this size spends little of a step in gathers and scatters.
-_SMALL_VECTORISED_ELEMENTS = 20_000
+# With more than this, the fastest code for a batch is worth the wait.
+_HEAVY_ELEMENTS = 1_000_000
 # A step with an inner equilibrium costs about as much as this many plain ones.
 _EQUILIBRIUM_FACTOR = 4
 # What the host holds at once, which caps its memory however many starts there are in all.
@@ -60,22 +60,24 @@ def batch_size(size: int, n_starts: int, room: float | None, n_devices: int) -> 
     It is a power of two, so that similar tasks share compiled code.
     """
     if room is None:
-        most = min(_LARGEST_CPU_BATCH, _CPU_ELEMENTS / size, n_starts / _LEAST_CPU_BATCHES)
+        n_batches = (
+            8 if n_starts < 128 else 16
+        )  # Restarts come a sixteenth of the starts at a time.
+        most = min(_LARGEST_CPU_BATCH, _CPU_ELEMENTS / size, n_starts / n_batches)
     else:
         most = min(_LARGEST_ACCELERATOR_BATCH, room / size, 2 * n_starts / n_devices - 1)
     return 2 ** int(np.log2(max(most, 1)))
 
 
-def _effort_for(task: Task, n_starts: int) -> Effort:
+def _effort_for(task: Task, n_starts: int, batch_size: int) -> Effort:
     """How hard to optimise the compiled descent.
 
     That changes the last digits of a result, so it must not depend on what has run before.
     """
-    hints = task.hints
-    if hints.vectorised:
-        return "some" if hints.size <= _SMALL_VECTORISED_ELEMENTS else "full"
-    work = hints.size * n_starts * (1 if task.equilibrium is None else _EQUILIBRIUM_FACTOR)
-    return "none" if work <= _LIGHT_ELEMENTS else "full"
+    work = task.hints.size * n_starts * (1 if task.equilibrium is None else _EQUILIBRIUM_FACTOR)
+    if work <= _LIGHT_ELEMENTS and not task.hints.vectorised:
+        return "none"
+    return "full" if work > _HEAVY_ELEMENTS and batch_size > 1 else "some"
 
 
 class Batches:
@@ -91,7 +93,7 @@ class Batches:
         self._size = 1 if unbatched else batch_size(hints.size, n_starts, room, len(self._devices))
         # An idle start costs an accelerator less than it would to move it.
         self._regroups = not room
-        self._effort = _effort_for(task, n_starts)
+        self._effort = _effort_for(task, n_starts, self._size)
         with jax.enable_x64(x64):
             self._tasks = [jax.device_put(task, device) for device in self._devices]
         self._batches: list[Start] = []

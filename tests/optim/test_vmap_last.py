@@ -38,7 +38,7 @@ def equations_in(jaxpr):
 @pytest.mark.parametrize("fast", [True, False], ids=["vmap_last", "plain vmap"])
 def test_a_real_step_gathers_and_scatters_with_the_starts_innermost(monkeypatch, fast):
     """That layout is all that `vmap_last` is for. Plain `vmap` shows that the check can fail."""
-    n_slots, programs = 7, []  # No other axis has 7 elements.
+    n_starts, programs = 7, []  # No other axis has 7 elements.
 
     class Traced(Exception):
         pass
@@ -52,17 +52,17 @@ def test_a_real_step_gathers_and_scatters_with_the_starts_innermost(monkeypatch,
         return trace
 
     monkeypatch.setattr(rounds, "vmap_last", mapped)
-    monkeypatch.setattr(batches, "sizes_for", lambda *_: batches.Sizes(n_slots, n_slots))
+    monkeypatch.setattr(batches, "batch_size", lambda *_: n_starts)
     monkeypatch.setattr(batches, "advance", Program(rounds.advance.function, 1))
     with pytest.raises(Traced):
-        ds.solve(small(), ds.Solver(starts=n_slots))
+        ds.solve(small(), ds.Solver(starts=n_starts))
     shapes = [
         equation.outvars[0].aval.shape
         for equation in equations_in(programs[0])
         if equation.primitive.name.startswith(("gather", "scatter"))
     ]
-    batched = [shape for shape in shapes if n_slots in shape]
-    assert len(batched) > 20 and all(shape[-1] == n_slots for shape in batched) == fast
+    batched = [shape for shape in shapes if n_starts in shape]
+    assert len(batched) > 20 and all(shape[-1] == n_starts for shape in batched) == fast
 
 
 def test_what_it_has_no_rule_for_is_left_to_vmap():

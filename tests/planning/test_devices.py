@@ -10,10 +10,12 @@ import jax
 import numpy as np
 import pytest
 from helpers import diamond, toy
+from hypothesis import given
+from hypothesis import strategies as st
 
 import diffsignal as ds
 from diffsignal.app import compilation_cache
-from diffsignal.core import compilation
+from diffsignal.core import compilation, compiler_options
 from diffsignal.network.routeset import RouteSet
 from diffsignal.optim import batches
 from diffsignal.planning.joint import JointProblem
@@ -24,13 +26,14 @@ import json, jax, diffsignal as ds
 from diffsignal.optim import batches
 used, fetched, advance, get = set(), [], batches.advance, jax.device_get
 def spy(*arguments, device, effort):
-    assert all(leaf.device == device for leaf in jax.tree.leaves(arguments[2]))
+    assert all(leaf.device == device for leaf in jax.tree.leaves(arguments[2].report))
     used.add(device)
     return advance(*arguments, device=device, effort=effort)
 def counting(tree):
-    fetched.extend(leaf.shape[1:-1] for leaf in jax.tree.leaves(tree))
+    fetched.extend(leaf.shape[:-1] for leaf in jax.tree.leaves(tree))
     return get(tree)
 batches.advance, jax.device_get = spy, counting
+batches.accelerator_room = lambda device: 3000  # As if each were a GPU that holds two starts.
 problem = ds.Problem(ds.load_network("siouxfalls"), routes="efficient")
 hours = ds.solve(problem, ds.Solver(starts=16, restarts=0)).starts.objective_h
 print(json.dumps([hours.tolist(), len(used), [shape for shape in fetched if shape > (100,)]]))
@@ -48,8 +51,7 @@ def test_state_stays_on_each_of_several_devices(sioux_falls):
     hours, devices, large = json.loads(output)
     alone = ds.solve(sioux_falls, ds.Solver(starts=16, restarts=0)).starts.objective_h
     assert devices == 3 and hours == pytest.approx(alone, rel=1e-6)
-    # One large fetch for each batch. Any task size up to 50,000 gives the same batch as 1100.
-    assert len(large) == 16 / batches.sizes_for(1100, 16, None, 3).batch, "the shares, once"
+    assert len(large) == 8, "the shares of each batch, once"
 
 
 DEFAULT_DEVICE = """
@@ -91,7 +93,7 @@ def test_an_option_that_xla_lacks_is_left_out_and_the_others_stay(monkeypatch):
         return compile_with(lowered, options)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
-    monkeypatch.setitem(compilation._CPU_OPTIONS, "none", known | {"xla_long_gone": True})
+    monkeypatch.setitem(compiler_options._CPU_OPTIONS, "none", known | {"xla_long_gone": True})
     assert compilation.compiled()(lambda x: x + 1)(1.0) == 2 and tried[1:] == [known]
 
 
@@ -105,7 +107,7 @@ def test_nothing_is_kept_if_jaxs_cache_is_switched_off():
 
 
 @pytest.mark.slow
-def test_a_start_does_not_depend_on_those_that_share_its_slots():
+def test_a_start_does_not_depend_on_the_others_in_its_batch():
     problem = ds.Problem(diamond(1, 2.0), routes="all")
     plans = [problem.plan(share, 40) for share in np.linspace(0.2, 0.8, 32)]
     forwards, backwards = (
@@ -117,10 +119,19 @@ def test_a_start_does_not_depend_on_those_that_share_its_slots():
     np.testing.assert_array_equal(forwards.objective_h, backwards.objective_h[::-1])
 
 
-def test_slots_follow_an_accelerators_memory():
-    small, large = (batches.sizes_for(100_000, 1000, room, 1) for room in (1e6, 1e9))
-    # Powers of two: 8 is the largest within 1e6 / 100_000, and 1024 the least for 1000 starts.
-    assert (small.slots, large.slots) == (8, 1024) and small.batch == large.batch == 1024
+@given(st.integers(1, 10**7), st.integers(1, 10**5), st.floats(1e5, 1e9), st.integers(1, 8))
+def test_a_batch_fills_an_accelerator_but_fits_its_memory(size, n_starts, room, n_devices):
+    batch = batches.batch_size(size, n_starts, room, n_devices)
+    assert batch == 1 or (batch * size <= room and batch * n_devices < 2 * n_starts)
+    assert batch * n_devices >= n_starts or 2 * batch * size > room or batch >= 16_384
+
+
+def test_the_switches_of_xlas_backend_reach_the_packages_programs_and_no_others():
+    lowered = jax.jit(lambda x: (x + 1) * x).lower(np.zeros(100, np.float32))
+    ours, users = compiler_options.compile_for("cpu", "full", lowered), lowered.compile()
+    # An executable carries the options that it was compiled with.
+    kept = [program.runtime_executable().serialize() for program in (ours, users)]
+    assert [b"xla_cpu_disable_new_fusion_emitters" in content for content in kept] == [True, False]
 
 
 def test_a_second_solve_of_one_shape_compiles_nothing(compilations):

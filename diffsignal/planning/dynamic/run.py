@@ -100,7 +100,7 @@ class Run:
     @cached_property
     def figures(self) -> _Figures:
         with jax.enable_x64(True):
-            figures = jax.device_get(_figures(*self._inputs, effort="full"))
+            figures = jax.device_get(_figures(*self._inputs, effort="some"))
         if not np.isfinite(figures.objective):
             raise InputError(
                 f"The objective is {figures.objective} with dynamics. Look at any delay or "
@@ -187,7 +187,7 @@ class Run:
     def marginal(self) -> TimedCosts:
         """What one more vehicle adds to the objective: its own time, and what it costs others."""
         with jax.enable_x64(True):
-            entering, leaving, using = jax.device_get(_shadow_prices(*self._inputs, effort="full"))
+            entering, leaving, using = jax.device_get(_shadow_prices(*self._inputs, effort="some"))
         to_arcs, to_origins = self._from_queues
         on_arcs = using + leaving @ to_arcs
         on_arcs[:, : entering.shape[1]] += entering

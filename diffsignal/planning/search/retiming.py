@@ -93,7 +93,7 @@ def retimed(models: PeriodModels, flow: Floats, swaps: Swaps, starts: Retimed) -
         "swap": starts.swap.clip(1e-3, 1 - 1e-3),
     }
     is_heavy = len(splits) * len(models.first.signals.saturation_flow) > _HEAVY_WORK
-    effort: Effort = "full" if is_heavy else "none"
+    effort: Effort = "some" if is_heavy else "none"
     with jax.enable_x64(True):
         found = _descend(models, flow, swaps, timing.frequency, variables, effort=effort)
         return jax.device_get(found)

@@ -109,6 +109,6 @@ class Evidence:
 
     def _assessed(self, metamodel: Metamodel) -> list[Floats]:
         rows = jax.device_get(
-            [assessed(metamodel, seen.arrays, effort="full") for seen in self.seen]
+            [assessed(metamodel, seen.arrays, effort="some") for seen in self.seen]
         )
         return list(map(np.array, zip(*rows, strict=True)))

@@ -77,7 +77,7 @@ class Fit:
         for rate in _LEARNING_RATE * np.geomspace(1, 0.5, passes):
             drawn = take(by_run, self._random.choice(len(runs), (_STEPS, 2), p=weights))
             posterior = _Posterior(self._prior, self._lost, evidence, drawn)
-            descended = _descend(posterior, self._scores, rate, effort="full")
+            descended = _descend(posterior, self._scores, rate, effort="some")
             self._scores, values = jax.device_get(descended)
         self.calibration = Calibration(**values)
 

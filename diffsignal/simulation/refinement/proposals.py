@@ -167,7 +167,7 @@ class Proposer:
             shaken = at + 0.3 * reach * random.uniform(-1, 1, np.shape(at))
             start[name] = np.clip((shaken - low[name]) / (high[name] - low[name] + TINY), 0, 1)
         region = _TrustRegion(metamodel, rules.limits, arrays, low, high)
-        cost, found = jax.device_get(_descend(region, start, effort="full"))
+        cost, found = jax.device_get(_descend(region, start, effort="some"))
 
         timing, (least_s, most_s) = found.timing, rules.unpadded(np.exp(found.log_range))
         cycle_s = 1 / timing.frequency
