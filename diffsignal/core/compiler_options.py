@@ -52,16 +52,16 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
         return _compile(lowered, others)
 
 
-def _with_backend_switches(*arguments: Any, env_options_overrides: Any = None, **named: Any) -> Any:
+def _with_backend_switches(*arguments: Any, **named: Any) -> Any:
     """JAX's `get_compile_options`, extended to the one option that it has no way to pass on.
 
-    Its only public door is the variable XLA_FLAGS, which would change the user's programs too.
+    XLA otherwise takes it only from XLA_FLAGS, which would change the user's programs too.
     """
-    overrides = dict(env_options_overrides or {})
-    switches = overrides.pop(_BACKEND_SWITCHES, "").split()
-    if not switches:
-        return _jax_options(*arguments, env_options_overrides=env_options_overrides, **named)
-    options = _jax_options(*arguments, env_options_overrides=overrides, **named)
+    overrides = dict(named.get("env_options_overrides") or {})
+    if not (switches := overrides.pop(_BACKEND_SWITCHES, "").split()):
+        return _jax_options(*arguments, **named)
+    named["env_options_overrides"] = overrides
+    options = _jax_options(*arguments, **named)
     # Protocol buffers merge when they are joined. The numbers are those of the fields
     # executable_build_options, debug_options, xla_backend_extra_options and the key in that map.
     added = (_field(3, _field(3, _field(500, _field(1, name.encode())))) for name in switches)

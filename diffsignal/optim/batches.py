@@ -149,7 +149,7 @@ class Batches:
         return jax.tree.map(as_rows, *parts)
 
     def _regroup(self, running: Bools) -> None:
-        """Move the running starts into fewer batches, if they fit, and update `running` to match."""
+        """Move the running starts into fewer batches, if they fit. `running` moves with them."""
         active = np.flatnonzero(running.any(1))
         if -(-running.sum() // self._size) > _WORTH_REGROUPING * len(active):
             return

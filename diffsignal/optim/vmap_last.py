@@ -12,7 +12,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
@@ -28,10 +27,18 @@ class _Value(NamedTuple):
 
     def widened(self, size: int) -> Any:
         """The array with a last axis of starts."""
-        if self.batched:
+        return self.array if self.batched else self.broadcast_to((*self.shape, size))
+
+    def broadcast_to(self, shape: tuple[int, ...]) -> Any:
+        """The array in a shape that ends with the starts. It is a scalar, or of the same rank."""
+        if self.batched and self.shape == shape:
             return self.array
-        shape = jnp.shape(self.array)
-        return lax.broadcast_in_dim(self.array, (*shape, size), tuple(range(len(shape))))
+        axes = *range(len(self.shape) - self.batched), *[len(shape) - 1] * self.batched
+        return lax.broadcast_in_dim(self.array, shape, axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return getattr(self.array, "shape", ())
 
 
 def vmap_last(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,7 +74,7 @@ def _evaluate(closed: core.ClosedJaxpr, arguments: Sequence[_Value], size: int) 
     for equation in jaxpr.eqns:
         results = _apply(equation, [read(var) for var in equation.invars], size)
         for var, value in zip(equation.outvars, results, strict=True):
-            if jnp.shape(value.array) != var.aval.shape + (size,) * value.batched:
+            if value.shape != var.aval.shape + (size,) * value.batched:
                 raise NotImplementedError(equation.primitive.name)
             known[var] = value
     return [read(var) for var in jaxpr.outvars]
@@ -95,7 +102,7 @@ def _apply(equation: Any, inputs: list[_Value], size: int) -> list[_Value]:
         ]
         results = lax.switch(arrays[0], branches)
     elif name in _ELEMENTWISE:
-        results = bind(*(jnp.broadcast_to(v.widened(size), (*shape, size)) for v in inputs))
+        results = bind(*(v.broadcast_to((*shape, size)) for v in inputs))
     elif name == "broadcast_in_dim":
         axes = (*params["broadcast_dimensions"], len(shape))
         results = [lax.broadcast_in_dim(arrays[0], (*shape, size), axes)]

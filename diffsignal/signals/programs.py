@@ -96,6 +96,12 @@ def frozen(
     if "splits" in freeze and "cycles" in freeze:
         return program.locked(green_s, cycle_s)
     if "cycles" in freeze:
+        if (needed_s := program.staged.lost_s + program.staged.min_green_s.sum()) > cycle_s + 1e-9:
+            raise InputError(
+                f"solver.freeze keeps junction {program.id} at a cycle of {cycle_s:g} s, but its "
+                f"minimum greens and lost time need {needed_s:g} s. Free the cycles, or lower its "
+                "minimum greens under signals.junctions."
+            )
         return replace(program, shortest_s=cycle_s, longest_s=cycle_s)
     if "splits" in freeze and program.has_rings:
         raise InputError(

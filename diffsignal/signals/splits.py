@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from diffsignal.core.numerics import TINY, Array
-from diffsignal.optim import Block
+from diffsignal.optim.blocks import Block, bounded_exp, log_share
 from diffsignal.signals.timing import Timing, TimingLimits
 
 # A frequency this share to one side of a kink has that side's derivative.
@@ -89,6 +89,21 @@ class SplitsAndCycles(TimingLimits, Block):
         """The green ratios after a Newton step without limits, and one over their curvature."""
         mobility = jnp.where(self.exists, 1 / curvature.green_ratio, 0.0)
         return value.green_ratio - gradient.green_ratio * mobility, mobility
+
+
+class SpareGreen(Block):
+    """The block for splits at fixed cycles: the `weights` that `TimingLimits.timing` takes."""
+
+    limits: SplitsAndCycles
+
+    def decode(self, logits: Array) -> Array:
+        return self.limits.normalised(bounded_exp(logits))
+
+    def encode(self, value: Array) -> Array:
+        return log_share(value)
+
+    def gap(self, value: Array, gradient: Array) -> Array:
+        return jnp.sum(value * (gradient - self.limits.least_at_junction(gradient)[None]))
 
 
 class Allocation(NamedTuple):

@@ -5,9 +5,11 @@ West of the first signal, a road by way of P leads round both. One shape keeps c
 
 import xml.etree.ElementTree as ET
 
+import jax
 import towns
 
 import diffsignal as ds
+from diffsignal.control.rules import fixed_plan_request
 from diffsignal.io.sumo.programs import run_program
 
 NODES = {
@@ -71,3 +73,10 @@ def cycles(net):
         ]
         for program in ET.parse(net).iter("tlLogic")
     }
+
+
+class FixedPlan(ds.Controller):
+    @jax.jit
+    def __call__(self, site, state, observation):
+        stage = fixed_plan_request(site, observation.time_s, observation.stage)
+        return state, jax.nn.one_hot(stage, site.stages.min_s.shape[1])

@@ -15,16 +15,16 @@ import optax
 
 from diffsignal.core.arrays import Floats, Ints, sum_by
 from diffsignal.core.compilation import compiled
-from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
 from diffsignal.models.periods import PeriodModels
 from diffsignal.models.static.delays import uniform_delay
 from diffsignal.models.static.model import Model
 from diffsignal.network import Plan
 from diffsignal.network.streets import Grouping, in_step
-from diffsignal.optim import Block, Method, Optax, Outcome, Simplex, Task, Variables, take_steps
+from diffsignal.optim import Block, Method, Optax, Outcome, Task, Variables, take_steps
 from diffsignal.planning.joint import JointProblem
 from diffsignal.planning.problem import Problem
+from diffsignal.signals.splits import SpareGreen
 from diffsignal.signals.timing import Timing
 
 # Cycles are tried at this many steps for each doubling, so that half of each is among them.
@@ -169,16 +169,10 @@ class _BestSplits(Task):
 
     @property
     def blocks(self) -> dict[str, Block]:
-        n_phases, n_junctions = self.models.first.limits.exists.shape
-        return {"splits": Simplex(Index(jnp.tile(jnp.arange(n_junctions), n_phases), n_junctions))}
-
-    def timing(self, splits: Array) -> Timing:
-        """From each phase's share of its junction's spare green."""
-        limits = self.models.first.limits
-        return limits.timing(limits.normalised(splits.reshape(limits.exists.shape)), self.frequency)
+        return {"splits": SpareGreen(self.models.first.limits)}
 
     def evaluate(self, outputs: Variables) -> Outcome:
-        timing = self.timing(outputs["splits"])
+        timing = self.models.first.limits.timing(outputs["splits"], self.frequency)
 
         def by_junction(model: Model, flow: Array) -> Array:
             queues = model.signals.queues(flow, timing)
@@ -196,13 +190,13 @@ class _BestSplits(Task):
 def _delays_and_savings(models: PeriodModels, flow: Array, frequencies: Array) -> tuple:
     """At each cycle: each junction's delay with good splits, and what each street could save."""
     limits = models.first.limits
-    even = {"splits": jnp.full(limits.exists.size, 1 / len(limits.exists))}
+    even = {"splits": limits.normalised(jnp.ones(limits.exists.shape))}
 
     def at(frequency: Array) -> tuple[Array, Array]:
         frequency = limits.clip(jnp.full_like(limits.lost_s, frequency))
         task = _BestSplits(models.simplified, flow, frequency)
         best = take_steps(Method(Optax(_RMSPROP)), task, even, _SPLIT_STEPS).report
-        timing = task.timing(best.variables["splits"])
+        timing = limits.timing(best.variables["splits"], frequency)
         return best.notes, models.map(lambda m, f: _savings(m, f, timing), flow)
 
     return jax.vmap(at)(frequencies)

@@ -15,7 +15,6 @@ import optax
 from diffsignal.core.arrays import Floats
 from diffsignal.core.compilation import compiled
 from diffsignal.core.compiler_options import Effort
-from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
 from diffsignal.models.periods import PeriodModels
 from diffsignal.models.static.model import Model
@@ -27,11 +26,11 @@ from diffsignal.optim import (
     Method,
     Optax,
     Outcome,
-    Simplex,
     Task,
     Variables,
     take_steps,
 )
+from diffsignal.signals.splits import SpareGreen
 from diffsignal.signals.timing import Timing
 
 _STEPS = 80
@@ -88,7 +87,7 @@ def retimed(models: PeriodModels, flow: Floats, swaps: Swaps, starts: Retimed) -
     limits, timing = models.first.limits, starts.timing
     splits = limits.normalised(limits.weights(timing) + _LEAST_SHARE)
     variables = {
-        "splits": splits.reshape(len(splits), -1),
+        "splits": splits,
         "offsets": _TURN * timing.offset,
         "swap": starts.swap.clip(1e-3, 1 - 1e-3),
     }
@@ -107,14 +106,12 @@ class _Retiming(Task):
 
     @property
     def blocks(self) -> dict[str, Block]:
-        n_phases, n_junctions = self.models.first.limits.exists.shape
-        junction = Index(jnp.tile(jnp.arange(n_junctions), n_phases), n_junctions)
-        return {"splits": Simplex(junction), "offsets": Circle(), "swap": Interval(0.0, 1.0)}
+        splits = SpareGreen(self.models.first.limits)
+        return {"splits": splits, "offsets": Circle(), "swap": Interval(0.0, 1.0)}
 
     def decoded(self, variables: Variables) -> Retimed:
         limits = self.models.first.limits
-        splits = limits.normalised(variables["splits"].reshape(limits.exists.shape))
-        timing = limits.timing(splits, self.frequency, variables["offsets"] / _TURN)
+        timing = limits.timing(variables["splits"], self.frequency, variables["offsets"] / _TURN)
         return Retimed(timing, self.swaps.made(variables["swap"]))
 
     def evaluate(self, outputs: Variables) -> Outcome:
