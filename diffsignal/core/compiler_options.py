@@ -5,6 +5,8 @@ from typing import Any, Literal
 import jax
 from jax._src import compiler
 
+from diffsignal.core.machine import usable_cores
+
 Effort = Literal["none", "some", "full"]
 """How hard the compiler tries on a CPU. More is worth it for a program that runs for longer."""
 
@@ -38,7 +40,9 @@ _GPU_OPTIONS: dict[str, Any] = {
 
 def compile_for(platform: str, effort: Effort, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile a program that was lowered for this platform, such as "cpu"."""
-    return _compile(lowered, {"cpu": _CPU_OPTIONS[effort], "gpu": _GPU_OPTIONS}.get(platform, {}))
+    # The code is cut into parts for the cores to share, and each cut takes time.
+    on_cpu = _CPU_OPTIONS[effort] | {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores()}
+    return _compile(lowered, {"cpu": on_cpu, "gpu": _GPU_OPTIONS}.get(platform, {}))
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -160,5 +160,6 @@ class Simplex(Block):
         change = (level - gradient) * mobility
         gain, loss = jnp.maximum(change, 0.0), jnp.clip(-change, 0.0, value)
         gained, lost = group.sum(gain) + TINY, group.sum(loss) + TINY
-        traded = jnp.minimum(gained, lost)
-        return value + gain * group.gather(traded / gained) - loss * group.gather(traded / lost)
+        traded = group.gather(jnp.minimum(gained, lost) / jnp.maximum(gained, lost))
+        gains_more = group.gather(gained - lost) > 0
+        return value + jnp.where(gains_more, traded * gain - loss, gain - traded * loss)

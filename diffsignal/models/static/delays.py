@@ -86,13 +86,24 @@ class SignalDelay(eqx.Module):
         green_s: Array,
         cycle_s: Array,
         progression: Array = None,
+    ) -> Array:
+        """Seconds for each vehicle. `progression` is a further factor on the uniform delay."""
+        green_ratio = jnp.divide(green_s, cycle_s)
+        return self.at_green_ratio(flow, saturation_flow, green_ratio, cycle_s, progression)
+
+    def at_green_ratio(
+        self,
+        flow: Array,
+        saturation_flow: Array,
+        green_ratio: Array,
+        cycle_s: Array,
+        progression: Array = None,
         headroom: Headroom | None = None,
     ) -> Array:
-        """Seconds for each vehicle. `progression` is a further factor on the uniform delay.
+        """The same for the green as a share of the cycle, which is what the model holds.
 
-        With `headroom`, `green_s` is the mean green of a phase that may be extended.
+        With `headroom`, that is the mean green of a phase that may be extended.
         """
-        green_ratio = jnp.divide(green_s, cycle_s)
         headway_h = 1 / (green_ratio * saturation_flow)
         saturation = flow * headway_h
         uniform_s = self.uniform(saturation, green_ratio, cycle_s)
@@ -222,12 +233,12 @@ Arguments = tuple[Array, Array, Array, Array]
 def peak_delay(delay: SignalDelay, mean: Arguments, slices: Arguments, **factors: Any) -> Array:
     """What uneven demand adds, since more vehicles meet the peaks than the lulls.
 
-    `mean` holds the arguments of `delay`, and `slices` a row of them for each part of the period.
+    `mean` holds the arguments of `at_green_ratio`, and `slices` a row for each part of the period.
     """
     if hasattr(delay, "period_h"):
         delay = replace(delay, period_h=jnp.minimum(delay.period_h, _PEAK_H))  # type: ignore[call-arg]
     weight = slices[0] + 1e-3
-    delay_s: Callable[..., Array] = partial(delay, **factors)
+    delay_s: Callable[..., Array] = partial(delay.at_green_ratio, **factors)
     peaked_s = jnp.sum(weight * jax.vmap(delay_s)(*slices), 0)
     return peaked_s / weight.sum(0) - delay_s(*mean)
 

@@ -95,15 +95,15 @@ class Signals(eqx.Module):
             saturation_flow = capacity_factor * lanes.capacity / lanes.green_ratio
             if self.separable and self.green_stream.target is None:  # The same, but constant.
                 saturation_flow = self.green_saturation_flow
-            return lanes.flow, saturation_flow, lanes.green_ratio * cycle_s, cycle_s
+            return lanes.flow, saturation_flow, lanes.green_ratio, cycle_s
 
-        flow, saturation_flow, green_s, _ = mean = arguments(lanes)
-        headroom = self._headroom(cycle, lanes)
+        flow, saturation_flow, green_ratio, _ = mean = arguments(lanes)
+        green_s, headroom = green_ratio * cycle_s, self._headroom(cycle, lanes)
         if not isinstance(self.delay, SignalDelay):  # A user's delay is the whole of it.
-            delay_s = self.delay(*mean)
+            delay_s = self.delay(flow, saturation_flow, green_s, cycle_s)
         else:
             factors = {"progression": progression, "headroom": headroom}
-            delay_s = self.delay(*mean, **factors)
+            delay_s = self.delay.at_green_ratio(*mean, **factors)
             if self.storage is not None:
                 delay_s = delay_s + spillback_delay(flow, cycle_s - green_s, self.storage)
             if self.peaks is not None:
