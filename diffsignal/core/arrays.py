@@ -59,10 +59,22 @@ def argmin_by(index: Ints, values: Floats, size: int) -> Ints:
     return position
 
 
+def distinct(values: NDArray) -> tuple[Ints, Ints]:
+    """Where each distinct value first stands, by rising value, and which of them each value is.
+
+    `np.unique` gives the same by a stable sort, which takes several times as long.
+    """
+    found, which = np.unique(values, return_inverse=True)
+    first = np.empty(len(found), np.int64)
+    first[which[::-1]] = np.arange(len(values))[::-1]
+    return first, which
+
+
 def lookup(keys: NDArray, wanted: NDArray) -> Ints:
     """The position in `keys` of each wanted value, or -1."""
     if not len(keys):
         return np.full(len(wanted), -1)
-    order = np.argsort(keys)
-    found = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
+    order, rising = np.argsort(keys), np.argsort(wanted)  # In order, a search stays in the cache.
+    found = np.empty(len(wanted), np.int64)
+    found[rising] = order[np.searchsorted(keys[order], wanted[rising]).clip(max=len(keys) - 1)]
     return np.where(keys[found] == wanted, found, -1)

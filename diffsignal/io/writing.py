@@ -14,11 +14,13 @@ import os
 import signal
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic_core import to_json
 
 from diffsignal.core.errors import InputError, some, warn
 
@@ -80,7 +82,9 @@ def _publish(stages: Mapping[Path, Path]) -> None:
 
 def _record(stage: Path, folder: Path) -> list[Path]:
     """Stage the folder's new record, and give the user's files that are in the way."""
-    before, written = recorded(folder), {path.name: checksum(path) for path in stage.iterdir()}
+    before, names = recorded(folder), os.listdir(stage)
+    with ThreadPoolExecutor() as threads:
+        written = dict(zip(names, threads.map(checksum, map(stage.joinpath, names)), strict=True))
     write_json(stage / RECORD, before | written)
     return [
         folder / name
@@ -148,9 +152,9 @@ def write_csv(path: Path, columns: Mapping[str, Iterable[Any]]) -> None:
 def _cells(column: Iterable[Any]) -> list[str]:
     """Format a column as CSV cells. The csv module is too slow for a city's routes."""
     if isinstance(column, np.ndarray) and column.dtype.kind == "f":
-        distinct, position = np.unique(column, return_inverse=True)
-        texts = np.array(list(map(repr, distinct.tolist())), object)
-        return np.where(np.isnan(distinct), "", texts)[position].tolist()
+        # JSON has the shortest text that reads back exactly, as `repr` has, in a fifth of the time.
+        listed = to_json(column.tolist()).decode()[1:-1]
+        return listed.replace("NaN", "").replace("Infinity", "inf").split(",")[: len(column)]
     cells = column.tolist() if isinstance(column, np.ndarray) else list(column)
     if set(map(type, cells)) != {str}:
         cells = list(map(_as_text, cells))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
-from diffsignal.core.arrays import Floats, Ints, lookup, offsets_of, ranges
+from diffsignal.core.arrays import Floats, Ints, distinct, lookup, offsets_of, ranges
 
 _FEW_ROUTES = 1000  # Up to this many routes are taken by plain indexing, and more through SciPy.
 _BLOCK_ARCS = 500_000  # Matrix products go in blocks of about this many arcs, to save memory.
@@ -124,7 +124,7 @@ class RouteSet:
         missing = np.flatnonzero(position < 0)
         if not len(missing):
             return self, position
-        _, first, copy_of = np.unique(others.keys[missing], return_index=True, return_inverse=True)
+        first, copy_of = distinct(others.keys[missing])
         position[missing] = len(self) + copy_of
         return RouteSet.join([self, others.take(missing[first])]), position
 
@@ -137,10 +137,12 @@ class RouteSet:
     def _blocks(self, n_arcs: int, dtype: Any) -> Iterator[tuple[slice, csr_array]]:
         """The route-arc matrix a few rows at a time, so that its ones take little memory."""
         firsts = np.unique(np.searchsorted(self.offsets, np.arange(0, len(self.arcs), _BLOCK_ARCS)))
-        for first, last in pairwise([*firsts[firsts < len(self)].tolist(), len(self)]):
+        bounds = [*firsts[firsts < len(self)].tolist(), len(self)]
+        ones = np.ones(np.diff(self.offsets[bounds]).max(initial=0), dtype)
+        for first, last in pairwise(bounds):
             offsets = self.offsets[first : last + 1]
             arcs = self.arcs[offsets[0] : offsets[-1]]
-            structure = np.ones(len(arcs), dtype), arcs, (offsets - offsets[0]).astype(np.int32)
+            structure = ones[: len(arcs)], arcs, (offsets - offsets[0]).astype(np.int32)
             yield slice(first, last), csr_array(structure, (last - first, n_arcs))
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from diffsignal.core.arrays import Floats, Ints, argmin_by, sum_by
+from diffsignal.core.arrays import Floats, Ints, argmin_by, distinct, sum_by
 from diffsignal.core.index import Index
 from diffsignal.network.routeset import RouteSet, scramble
 from diffsignal.routing.choice import RouteChoice
@@ -53,7 +53,7 @@ class RouteLayout:
         """The routes whose pair has several. Unless merged, they are those of the loading."""
         pair = routes.pair[self.alternatives]
         change = routes.fingerprints[self.alternatives] - routes.fingerprints[reference[pair]]
-        _, example, difference = np.unique(change, return_index=True, return_inverse=True)
+        example, difference = distinct(change)
         examples = self.alternatives[example], reference[pair[example]]
         self._entries = routes.differences(*examples, self._n_arcs)
 
@@ -63,7 +63,7 @@ class RouteLayout:
             np.add.at(label, pair, scramble(len(choice.classes) + difference))
         labels, merged = np.unique(label[pair], return_inverse=True)
         key = merged * len(example) + difference if merge else np.arange(len(pair))
-        _, first, self._position = np.unique(key, return_index=True, return_inverse=True)
+        first, self._position = distinct(key)
         self._route_pair, self._merged_pair = pair[first], merged[first]
         self._difference = difference[first]
         self._route_demand = sum_by(self._position, volume[pair], len(first))
