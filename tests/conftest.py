@@ -6,6 +6,13 @@ import tempfile
 # Tests compile the same few shapes again and again, in this process and in commands that they run.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{tempfile.gettempdir()}/diffsignal-tests")
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# What a test jits itself runs only a few times, so it is compiled the quickest way. The package's
+# programs choose their own level. XLA ignores any of these switches that it does not know.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+)
 os.environ.setdefault("DIFFSIGNAL_DEBUG", "1")
 os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
 

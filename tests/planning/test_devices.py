@@ -129,10 +129,10 @@ def test_a_batch_fills_an_accelerator_but_fits_its_memory(size, n_starts, room, 
 
 def test_the_switches_of_xlas_backend_reach_the_packages_programs_and_no_others():
     lowered = jax.jit(lambda x: (x + 1) * x).lower(np.zeros(100, np.float32))
-    ours, users = compiler_options.compile_for("cpu", "full", lowered), lowered.compile()
+    ours, users = compiler_options.compile_for("cpu", "some", lowered), lowered.compile()
     # An executable carries the options that it was compiled with.
     kept = [program.runtime_executable().serialize() for program in (ours, users)]
-    assert [b"xla_cpu_disable_new_fusion_emitters" in content for content in kept] == [True, False]
+    assert [b"xla_cpu_disable_loop_unrolling" in content for content in kept] == [True, False]
 
 
 def test_a_second_solve_of_one_shape_compiles_nothing(compilations):
