@@ -94,7 +94,8 @@ def solves(name, starts, cores, **settings):
     line = [*pinned, sys.executable, __file__, "--measure", name, str(starts)]
     printed, failure = within(CASES[name].limit_s, line, env=os.environ | settings)
     if failure:
-        return [name, "", starts, *[*printed, ""][:1], failure, "", "", ""], float("nan")
+        first_s = f"{json.loads(printed[0])[0]:.1f}" if printed else ""
+        return [name, "", starts, first_s, failure, "", "", ""], float("nan")
     (first_s, first_h, device), (again_s, again_h, _) = map(json.loads, printed)
     figures = f"{first_s:.1f}", f"{again_s:.2f}", f"{starts / again_s:,.1f}", f"{again_h:,.2f}"
     return [

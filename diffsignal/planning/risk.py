@@ -16,6 +16,8 @@ import numpy as np
 from diffsignal.core.arrays import Floats
 from diffsignal.core.numerics import TINY, Array
 from diffsignal.models.reductions import Reduction, UserReduction
+from diffsignal.models.static.model import Model
+from diffsignal.models.static.traffic import Traffic
 from diffsignal.optim import Hints, Outcome, Point, Task, Variables
 from diffsignal.optim.hessian import hessian_diagonal
 from diffsignal.optim.state import ROUND_STEPS
@@ -106,4 +108,8 @@ class RiskTask(TrafficTask):
     def _costs(self, shared: Variables, outputs: Variables) -> Array:
         """Each period's cost, under the blocks in `shared` and the flows in `outputs`."""
         flows = outputs["routes"].arc, outputs["routes"].by_follower
-        return self.by_period(lambda model, traffic: model.objective(traffic), shared, *flows)
+        return self.by_period(_objective, shared, *flows)
+
+
+def _objective(model: Model, traffic: Traffic) -> Array:
+    return model.objective(traffic)

@@ -21,6 +21,7 @@ from diffsignal.planning.detour_cap.search import best_within_cap
 from diffsignal.planning.given_plans import checked, given_starts, todays_start
 from diffsignal.planning.joint import JointProblem
 from diffsignal.planning.problem import Problem
+from diffsignal.planning.results.measure import compiling_measure
 from diffsignal.planning.results.solution import Solution
 from diffsignal.planning.risk import weights_at
 from diffsignal.planning.search.mixed_fleet import fleet_reassignment, starts_from_all_automated
@@ -60,7 +61,7 @@ def solve_jointly(
     check_before_solving(joint.shared, solver)
     given = given_starts(joint, solver)
 
-    with stopping_after(solver.time_limit_s) as stop:
+    with stopping_after(solver.time_limit_s) as stop, compiling_measure(joint.problems[0]):
         single_operator, silent = None, Watch(stop)
         if problem.variables and "variables" not in solver.freeze:
             # First solve with them as they are today, so that the result is no worse than that.

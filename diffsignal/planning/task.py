@@ -74,6 +74,34 @@ class Figures(NamedTuple):
     """Whether no running time or delay is negative."""
 
 
+def _figures_of(model: Model, traffic: Traffic) -> Figures:
+    queues, most = traffic.queues, model.max_saturation
+    return Figures(
+        model.objective(traffic),
+        traffic.total_travel_time,
+        traffic.time_s,
+        queues.flow,
+        None if most is None else most * queues.capacity,
+        jnp.all(jnp.append(traffic.running_time_s, queues.delay_s) >= NEGATIVE_S),
+    )
+
+
+def _paid_s(_: Model, traffic: Traffic) -> Array:
+    return traffic.paid_s
+
+
+# A descent needs the traffic in up to ten places. With `jit`, it is traced once for each figure.
+@partial(jax.jit, static_argnums=0)
+def _by_period(
+    figure: Callable[[Model, Traffic], Any], models: PeriodModels, others: Variables, *flows: Array
+) -> Any:
+    def of_period(model: Model, flows: tuple) -> Any:
+        model = model.at(users_in(others))
+        return figure(model, model.traffic(flows[0], timing_in(others), flows[1]))
+
+    return models.map(of_period, flows)
+
+
 class TrafficTask(Task):
     """Minimise the weighted sum of the periods' objectives, within the saturation limit.
 
@@ -107,27 +135,12 @@ class TrafficTask(Task):
 
         `flows` are the arc flows, and the followers' part of them.
         """
-
-        def of_period(model: Model, flows: tuple) -> Any:
-            model = model.at(users_in(others))
-            return figure(model, model.traffic(flows[0], timing_in(others), flows[1]))
-
-        return self.models.map(of_period, (flows[0], self.loading.human_part(flows[1])))
+        others = {name: value for name, value in others.items() if name != "routes"}
+        return _by_period(figure, self.models, others, flows[0], self.loading.human_part(flows[1]))
 
     def evaluate(self, outputs: Variables) -> Outcome:
-        def figures_of(model: Model, traffic: Traffic) -> Figures:
-            queues, most = traffic.queues, model.max_saturation
-            return Figures(
-                model.objective(traffic),
-                traffic.total_travel_time,
-                traffic.time_s,
-                queues.flow,
-                None if most is None else most * queues.capacity,
-                jnp.all(jnp.append(traffic.running_time_s, queues.delay_s) >= NEGATIVE_S),
-            )
-
         flows = outputs["routes"]
-        figures = self.by_period(figures_of, outputs, flows.arc, flows.by_follower)
+        figures = self.by_period(_figures_of, outputs, flows.arc, flows.by_follower)
         return Outcome(
             jnp.sum(self.models.weights * figures.objective),
             amount=figures.group_flow,
@@ -151,7 +164,7 @@ class TrafficTask(Task):
     def equilibrium(self) -> RouteEquilibrium | None:
         if self.loading.route_class is None:
             return None
-        arc_cost = partial(self.by_period, lambda _, traffic: traffic.paid_s)
+        arc_cost = partial(self.by_period, _paid_s)
         separable = all(stack.first.signals.separable for stack in self.models.stacks)
         return RouteEquilibrium(
             self.loading, arc_cost, self.scale, separable, self.has_custom_costs

@@ -138,18 +138,19 @@ class RouteEquilibrium(Equilibrium):
                 moved = jnp.where(jnp.isfinite(moved).all(), moved, shares)
             return loading.by_class(fleet=shares, followers=moved), cost, momentum
 
-        def unsettled(carry: tuple) -> Array:
-            count, gap, *_ = carry
-            return (count < STEPS_PER_ROUND) & (gap > tolerance)
-
-        def some_steps(carry: tuple) -> tuple:
-            count, _, curvature, point = carry
-            point = jax.lax.fori_loop(0, _STEPS_BETWEEN_MEASURES, partial(step, curvature), point)
-            return count + _STEPS_BETWEEN_MEASURES, *measure(point[0]), point
+        def measure_and_step(carry: tuple) -> tuple:
+            """Written so that `measure` appears once, since each copy of the costs must compile."""
+            count, _, _, point = carry
+            gap, curvature = measure(point[0])
+            goes_on = (count < STEPS_PER_ROUND) & (gap > tolerance)
+            n_steps = goes_on * _STEPS_BETWEEN_MEASURES
+            point = jax.lax.fori_loop(0, n_steps, partial(step, curvature), point)
+            return count + n_steps, goes_on, gap, point
 
         shares = self.insert(state, variables)["routes"]
-        first = shares, jnp.zeros_like(shares), Momentum.at_rest(shares)
-        _, gap, _, point = jax.lax.while_loop(unsettled, some_steps, (0, *measure(shares), first))
+        point = shares, jnp.zeros_like(shares), Momentum.at_rest(shares)
+        first = 0, True, jnp.zeros((), shares.dtype), point
+        *_, gap, point = jax.lax.while_loop(lambda carry: carry[1], measure_and_step, first)
         return state._replace(shares=point[0]), gap
 
     def adjoint(

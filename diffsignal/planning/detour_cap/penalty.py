@@ -15,6 +15,8 @@ import jax.numpy as jnp
 
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import TINY, Array, array_module
+from diffsignal.models.static.model import Model
+from diffsignal.models.static.traffic import Traffic
 from diffsignal.optim import Hints, Outcome, Point, Task, Variables
 from diffsignal.optim.blocks import USED_SHARE
 from diffsignal.planning.task import TrafficTask
@@ -67,6 +69,10 @@ def penalty(time_s: Array, log_quickest: Array, cap: Array, width: Array) -> Pen
     return Penalty(seconds, gradient, gradient * np_.exp(up_to_cap - exponent))
 
 
+def _time_s(_: Model, traffic: Traffic) -> Array:
+    return traffic.time_s
+
+
 class CappedTask(TrafficTask):
     """The traffic task with the penalty on the fleet's routes."""
 
@@ -109,7 +115,7 @@ class CappedTask(TrafficTask):
 
         def arc_times_s(arc_flow: Array) -> Array:
             flows = arc_flow, outputs["routes"].by_follower
-            return self.by_period(lambda _, traffic: traffic.time_s, outputs, *flows)
+            return self.by_period(_time_s, outputs, *flows)
 
         arc_time_s, rise = jax.jvp(arc_times_s, (arc_flow,), (jnp.ones_like(arc_flow),))
         time_s = self._route_times_s(arc_time_s)

@@ -1,6 +1,10 @@
 """The model's figures for given flows and timings, as NumPy arrays."""
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +12,7 @@ import numpy as np
 
 from diffsignal.core.arrays import Floats
 from diffsignal.core.compilation import compiled
+from diffsignal.core.devices import usable_devices
 from diffsignal.core.errors import InputError
 from diffsignal.core.numerics import Array
 from diffsignal.models.static.model import Model
@@ -112,6 +117,25 @@ def measure(problem: Problem, flow: Floats, plan: Plan) -> Measures:
             "for a demand, capacity, power, green or weight that is far too large or small."
         )
     return Measures(**figures)  # type: ignore[arg-type]
+
+
+@contextmanager
+def compiling_measure(problem: Problem) -> Iterator[None]:
+    """While this lasts, another core compiles what `measure` needs, if platoons make that slow."""
+
+    def measure_once(device: Any, *arguments: Any) -> None:
+        with jax.enable_x64(True):  # Threads do not inherit it.
+            _measure(*arguments, device=device)
+
+    with ThreadPoolExecutor(1) as background:
+        if problem.coordinated:
+            with jax.enable_x64(True):
+                model, timing = problem.model_for(problem.plan())
+            flow = np.zeros(problem.network.n_arcs)
+            arguments = model, flow, timing, problem.human_flow(flow, None)
+            if not model.has_user_code:  # That may not expect another thread.
+                background.submit(measure_once, usable_devices()[0], *arguments)
+        yield
 
 
 def measure_plan(problem: Problem, plan: Plan) -> Measures:
