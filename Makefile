@@ -18,7 +18,9 @@ run: install
 quick: .venv/dev.installed
 	$(PYTEST) -m "not slow"
 
+# Bytecode is written first, since the tests start many commands.
 test: .venv/dev.installed
+	$(BIN)/python -m compileall -q diffsignal
 	$(PYTEST)
 
 lint: .venv/dev.installed

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -31,6 +32,12 @@ from diffsignal.io.networks import locate
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, which would set off the collector again and again."""
+    gc.freeze()
+    gc.set_threshold(100_000)
 
 
 @pytest.fixture
