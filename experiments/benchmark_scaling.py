@@ -1,4 +1,4 @@
-"""How time and memory grow with the network and with the starts.
+"""How time and memory grow with the network, the starts and the intervals.
 
 python experiments/benchmark_scaling.py DATA
 """
@@ -46,6 +46,15 @@ def by_starts(data):
         )
 
 
+def by_intervals():
+    """The bundled peak, once and ten times over, for the same 32 steps of one start."""
+    profile = list(ds.load_config("peak.yaml").dynamics.profile)
+    for repeats in (1, 10):
+        case = "--config", "peak.yaml", f"dynamics.profile={repeats * profile}"
+        run = command(*case, "solver.starts=1", "solver.max_steps=32")
+        yield repeats * len(profile), f"{run.seconds:.0f}", f"{run.peak_gib:.2f}"
+
+
 if __name__ == "__main__":
     print_machine()
     sizes = ["Size", "Links", "Pairs", "Links on shortest routes"]
@@ -56,3 +65,4 @@ if __name__ == "__main__":
         ["Starts on Anaheim", "Hours", "Seconds", "Peak GiB"],
         by_starts(Path(sys.argv[1]).resolve()),
     )
+    print_table(["Intervals", "Seconds", "Peak GiB"], by_intervals())

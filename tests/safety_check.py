@@ -4,6 +4,7 @@ It compares what the lights show in each tenth of a second.
 """
 
 import re
+from functools import cache
 from itertools import permutations, product
 from typing import NamedTuple
 
@@ -56,6 +57,7 @@ def intergreens(shown):
     every_green = [green for found in greens.values() for green in found]
     changes = {time for start, length in every_green for time in (start, start + length)}
 
+    @cache
     def needed(end, gap):
         if any((start - end) % cycle + length <= gap for start, length in every_green):
             return 0  # Another light has a whole green in it, and intergreens of its own.

@@ -13,22 +13,33 @@ Effort = Literal["none", "some", "full"]
 _BACKEND_SWITCHES = "xla_backend_extra_options"
 # XLA's older code generator takes half the time of its newer one, for code that is about as fast.
 _OLDER_EMITTERS = "xla_cpu_disable_new_fusion_emitters"
-_OPTIMISED: dict[str, Any] = {
+# These split long sums, and move constants out of loops. Both add kernels, which must compile.
+_FEWER_PASSES = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion"
+}
+_OPTIMISED = {
     "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
     "xla_cpu_prefer_vector_width": 512,
     # XLA would hand sums to its YNNPACK library too, whose calls cost more than such small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # The code is cut into this many parts for the cores to share, and each cut takes time.
+    "xla_cpu_parallel_codegen_split_count": 2 * usable_cores(),
 }
 _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
-    # Compiles in half the time that "some" takes, for code that is three to six times slower.
-    "none": {"xla_backend_optimization_level": 0, _BACKEND_SWITCHES: _OLDER_EMITTERS},
-    # Compiles a fifth sooner than "full". Batches of starts run that much slower, and nothing else.
-    "some": _OPTIMISED
-    | {
-        _BACKEND_SWITCHES: f"{_OLDER_EMITTERS} xla_cpu_disable_loop_unrolling",
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Compiles in half the time that "some" takes, for code that is three to seven times slower.
+    "none": {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        _BACKEND_SWITCHES: _OLDER_EMITTERS,
+        **_FEWER_PASSES,
     },
-    "full": _OPTIMISED | {_BACKEND_SWITCHES: _OLDER_EMITTERS},
+    # Compiles a fifth sooner than "full". Only batches of starts run slower, by about as much.
+    "some": {
+        **_OPTIMISED,
+        _BACKEND_SWITCHES: f"{_OLDER_EMITTERS} xla_cpu_disable_loop_unrolling",
+        **_FEWER_PASSES,
+    },
+    "full": {**_OPTIMISED, _BACKEND_SWITCHES: _OLDER_EMITTERS},
 }
 # On a GPU, atomic adds would come in a different order each time. Without the second option, XLA
 # puts a scatter in order by a loop, which launches kernels for each of its indices in turn.
@@ -40,9 +51,7 @@ _GPU_OPTIONS: dict[str, Any] = {
 
 def compile_for(platform: str, effort: Effort, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """Compile a program that was lowered for this platform, such as "cpu"."""
-    # The code is cut into parts for the cores to share, and each cut takes time.
-    on_cpu = _CPU_OPTIONS[effort] | {"xla_cpu_parallel_codegen_split_count": 2 * usable_cores()}
-    return _compile(lowered, {"cpu": on_cpu, "gpu": _GPU_OPTIONS}.get(platform, {}))
+    return _compile(lowered, {"cpu": _CPU_OPTIONS[effort], "gpu": _GPU_OPTIONS}.get(platform, {}))
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

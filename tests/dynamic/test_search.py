@@ -9,6 +9,7 @@ from helpers import edit, rows, summary
 
 import diffsignal as ds
 from diffsignal.network.enumeration import all_routes
+from diffsignal.planning.dynamic import run as runs
 from diffsignal.routing.time_dependent import Curves, TimedCosts, cheapest_routes
 from experiments.linear_programme import lower_bound_h
 
@@ -41,6 +42,21 @@ def solution():
 def run(solution, tmp_path):
     ds.save(solution, tmp_path / "run")
     return tmp_path / "run"
+
+
+@pytest.mark.slow
+def test_only_the_best_of_many_starts_are_priced_between_stages(solution, monkeypatch):
+    priced, shadow_prices = [], runs._shadow_prices
+
+    def spy(*arguments, **options):
+        priced.append(1)
+        return shadow_prices(*arguments, **options)
+
+    monkeypatch.setattr(runs, "_shadow_prices", spy)
+    many = ds.solve(problem(), ds.Solver(starts=7, max_steps=128))
+    assert many.starts.steps.tolist() == [128] * 7 and len(priced) == 2 * 4
+    assert many.objective_h == pytest.approx(many.starts.objective_h.min(), rel=0.01)
+    assert many.objective_h == pytest.approx(solution.objective_h, rel=0.03)
 
 
 @pytest.mark.slow

@@ -70,6 +70,13 @@ def test_a_freeze_without_a_plan_respects_the_limits():
     assert plan.green_s == pytest.approx([0.7 * 90, 0.3 * 90])  # The middle of the range.
 
 
+def test_a_frozen_cycle_that_is_too_short_is_blamed_on_the_freeze():
+    short = toy(cycle_s=30).plan()
+    frozen = FEW.replace(freeze=["cycles"], initial_plans=[short])
+    with pytest.raises(ds.InputError, match=r"solver.freeze keeps junction .* at a cycle of 30 s"):
+        ds.solve(toy(cycle_s=[30, 120], min_green_s=20), frozen)
+
+
 def test_single_junctions_take_their_own_bounds_and_locks():
     limits = {"1": {"green_s": [25, 45]}, "2": {"cycle_s": [50, 60], "green_share": [0.45, 0.5]}}
     plan = ds.solve(small(1500, junctions=limits), ds.Solver(starts=32)).plan

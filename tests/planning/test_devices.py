@@ -94,8 +94,7 @@ def test_an_option_that_xla_lacks_is_left_out_and_the_others_stay(monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
     monkeypatch.setitem(compiler_options._CPU_OPTIONS, "none", known | {"xla_long_gone": True})
-    assert compilation.compiled()(lambda x: x + 1)(1.0) == 2
-    assert [set(tried[0]) - set(options) for options in tried[1:]] == [{"xla_long_gone"}]
+    assert compilation.compiled()(lambda x: x + 1)(1.0) == 2 and tried[1:] == [known]
 
 
 def test_nothing_is_kept_if_jaxs_cache_is_switched_off():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from diffsignal.core.compilation import Program, compiled
 from diffsignal.core.numerics import Array
 from diffsignal.core.trees import take
 from diffsignal.models.static.delays import hcm_delay
@@ -69,13 +70,13 @@ def derivatives(approach: Approach, flow: Array) -> list[Array]:
     return _in_chunks(_derivatives, approach, flow)
 
 
-@jax.jit
+@compiled()
 def _derivatives(approach: Approach, flow: Array) -> tuple[Array, Array, Array]:
     (cost, marginal), (_, curvature) = jax.jvp(approach.tangent, (flow,), (jnp.ones_like(flow),))
     return cost, marginal, curvature
 
 
-@jax.jit
+@compiled()
 def _respond(approach: Approach, price: Array) -> Response:
     """Minimise on each side of saturation X = 1: the cost is convex there, but not across it."""
     capacity = approach.green_ratio * approach.saturation_flow
@@ -95,15 +96,16 @@ def _respond(approach: Approach, price: Array) -> Response:
 
     lower, flow = jax.vmap(side)(jnp.stack([0 * kink, kink]), jnp.stack([kink, approach.most_flow]))
     flow = jnp.where(lower[0] <= lower[1], flow[0], flow[1])
-    return Response(lower.min(0), flow, _derivatives(approach, flow)[2])
+    return Response(lower.min(0), flow, _derivatives.function(approach, flow)[2])
 
 
-def _in_chunks(function: Array, approach: Approach, values: Array) -> list[Array]:
-    """Apply a jitted function in float64, to chunks that are padded to one length."""
+def _in_chunks(program: Program, approach: Approach, values: Array) -> list[Array]:
+    """Apply a program in float64, to chunks that are padded to one length."""
     size = len(values)
     if not size:
         return [values] * 3
     padded = take((approach, values), np.arange(-(-size // _CHUNK) * _CHUNK).clip(max=size - 1))
     with jax.enable_x64(True):
-        parts = [function(*take(padded, slice(i, i + _CHUNK))) for i in range(0, size, _CHUNK)]
+        chunks = (take(padded, slice(i, i + _CHUNK)) for i in range(0, size, _CHUNK))
+        parts = [program(*chunk, effort="some") for chunk in chunks]
     return [np.concatenate(column)[:size] for column in zip(*parts, strict=True)]

@@ -18,19 +18,23 @@ _FEWER = 0.75
 
 
 def with_new_routes(runs: Sequence[Run], pool: Assignment) -> Assignment:
-    """The `pool` of the runs' routes, with as many as fit of those that would save most."""
+    """The `pool` of the starts' routes, with as many as fit of those that would save most.
+
+    Each start goes by the marginal costs of its entry in `runs`, in which a run may be repeated.
+    """
     builder = runs[0].builder
     if builder.problem.automated_share == 0:
         return pool
-    n_known, marginal = len(pool.choices), [run.marginal for run in runs]
-    for run, costs in zip(runs, marginal, strict=True):
+    n_known, marginal = len(pool.choices), {run: run.marginal for run in dict.fromkeys(runs)}
+    for run, costs in marginal.items():
         found = _candidates(run, costs)
         pool = pool.extended(found.renumbered(2 * found.pair))[0]
 
     weights, saving = pool.shares.copy(), np.zeros(len(pool.choices))
     volume = builder.demand.by_chooser[:, pool.choices.pair]
-    for shares, run, costs in zip(weights, runs, marginal, strict=True):
-        cost_s = run.route_costs_s(costs, pool)
+    route_costs_s = {run: run.route_costs_s(costs, pool) for run, costs in marginal.items()}
+    for shares, run in zip(weights, runs, strict=True):
+        cost_s = route_costs_s[run]
         is_cheapest = (cost_s == pool.least(cost_s)) & ~pool.is_human
         by_interval: Floats = is_cheapest * volume * (pool.totals(shares * cost_s) - cost_s)
         saving = np.maximum(saving, by_interval.sum(0))

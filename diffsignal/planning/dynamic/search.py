@@ -36,6 +36,8 @@ _LEAST_SHARE = 5e-4
 _LEAST_FIRST_ROUTE_SHARE, _LEAST_FIRST_TIMING_SHARE = 2e-4, 5e-3
 # The spread of the logits by which the later starts differ from the first.
 _SPREAD = 0.5
+# Between stages, starts are run one at a time, so that is done only for this many of the best.
+_MOST_LEADERS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Search:
             rate = (solver.learning_rate or _LEARNING_RATE) * _COOLING**coolings
             runs = [settled(run, stop) for run in self._descended(runs, rate)]
             before_h = self.best.objective_h
-            self.best = min([self.best, *runs], key=lambda run: run.objective_h)
+            self.best = min([self.best, *self._leaders(runs)], key=lambda run: run.objective_h)
             gained = before_h - self.best.objective_h > _LEAST_GAIN * abs(before_h)
             if stage < _STAGES_THAT_LENGTHEN and not self.best.is_empty:
                 self.best.builder.lengthen()
@@ -113,7 +115,8 @@ class Search:
         solver, space = self._solver, self.space
         pool = Assignment.stacked([run.assignment for run in runs])
         if space.chooses_routes:
-            pool = with_new_routes(runs, pool)
+            leaders = self._leaders(runs)
+            pool = with_new_routes([run if run in leaders else leaders[0] for run in runs], pool)
         n_steps = min(_STAGE_STEPS, solver.max_steps - self._steps.max())
         with jax.enable_x64(True):
             task = space.task(pool, _LEAST_FIRST_ROUTE_SHARE, _LEAST_FIRST_TIMING_SHARE)
@@ -137,6 +140,11 @@ class Search:
         runs = [space.run_of(take(controls, start), pool) for start in range(len(runs))]
         least = _LEAST_SHARE * ~pool.is_human * space.chooses_routes
         return [replace(run, assignment=run.assignment.without_shares_under(least)) for run in runs]
+
+    def _leaders(self, runs: Sequence[Run]) -> list[Run]:
+        """The runs whose descents ended best, in that order, or the first ones before any stage."""
+        objective_h = self.starts.objective_h if self.starts else np.zeros(len(runs))
+        return [runs[start] for start in np.argsort(objective_h, kind="stable")[:_MOST_LEADERS]]
 
     def _record(self, descent: Descent) -> None:
         history, standing = np.concatenate(descent.history), descent.standing
