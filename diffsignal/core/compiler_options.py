@@ -1,9 +1,10 @@
 """What XLA is told when it compiles the package's own programs. A user's code is not affected."""
 
+import sys
 from typing import Any, Literal
 
 import jax
-from jax._src import compiler
+from jax.extend.backend import get_compile_options
 
 from diffsignal.core.machine import usable_cores
 
@@ -72,9 +73,9 @@ def _with_backend_switches(*arguments: Any, **named: Any) -> Any:
     """
     overrides = dict(named.get("env_options_overrides") or {})
     if not (switches := overrides.pop(_BACKEND_SWITCHES, "").split()):
-        return _jax_options(*arguments, **named)
+        return get_compile_options(*arguments, **named)
     named["env_options_overrides"] = overrides
-    options = _jax_options(*arguments, **named)
+    options = get_compile_options(*arguments, **named)
     # Protocol buffers merge when they are joined. The numbers are those of the fields
     # executable_build_options, debug_options, xla_backend_extra_options and the key in that map.
     added = (_field(3, _field(3, _field(500, _field(1, name.encode())))) for name in switches)
@@ -90,4 +91,5 @@ def _varint(number: int) -> bytes:
     return bytes([number]) if number < 128 else bytes([128 | number & 127]) + _varint(number >> 7)
 
 
-_jax_options, compiler.get_compile_options = compiler.get_compile_options, _with_backend_switches
+# If JAX stops looking the function up there, XLA refuses the switches, and they are left out.
+vars(sys.modules[get_compile_options.__module__])["get_compile_options"] = _with_backend_switches

@@ -25,7 +25,8 @@ def concatenate(trees: Sequence[Any]) -> Any:
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
     """One of two pytrees, by a scalar condition."""
-    # XLA would work the condition out again for each element of each array. It repeats no root.
+    # XLA copies cheap arithmetic into every kernel that uses its result, but not a square root. So
+    # this has the condition worked out once, and not again for each array.
     condition = jnp.sqrt(jnp.asarray(condition, float)) > 0
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 

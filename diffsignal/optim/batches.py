@@ -1,4 +1,4 @@
-"""Many starts in batches of one size, spread over all cores and devices, where they stay."""
+"""Many starts in batches of one size, spread over all cores and devices."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,8 +22,8 @@ from diffsignal.optim.task import Task, Variables
 # Sizes count array elements, as `Hints.size` does. This many stay in a CPU core's cache.
 _CPU_ELEMENTS = 100_000
 _LARGEST_CPU_BATCH = 64
-# Starts change batches if that leaves at most this share of the batches running.
-_WORTH_REGROUPING, _LEAST_BATCHES_TO_PAUSE = 0.75, 3
+# With fewer batches running than this, two cores have nothing to gain by regrouping.
+_LEAST_BATCHES_TO_REGROUP = 3
 # An accelerator gives this share of its memory to a batch, at about this many bytes an element.
 _MEMORY_SHARE, _ELEMENT_BYTES = 0.25, 400
 _LARGEST_ACCELERATOR_BATCH = 16_384
@@ -60,16 +60,15 @@ def batch_size(size: int, n_starts: int, room: float | None, n_devices: int) -> 
     It is a power of two, so that similar tasks share compiled code.
     """
     if room is None:
-        n_batches = (
-            8 if n_starts < 128 else 16
-        )  # Restarts come a sixteenth of the starts at a time.
+        # Restarts come a sixteenth of the starts at a time, and should fill a batch.
+        n_batches = 8 if n_starts < 128 else 16
         most = min(_LARGEST_CPU_BATCH, _CPU_ELEMENTS / size, n_starts / n_batches)
     else:
         most = min(_LARGEST_ACCELERATOR_BATCH, room / size, 2 * n_starts / n_devices - 1)
     return 2 ** int(np.log2(max(most, 1)))
 
 
-def _effort_for(task: Task, n_starts: int, batch_size: int) -> Effort:
+def _effort_for(task: Task, n_starts: int, is_batched: bool) -> Effort:
     """How hard to optimise the compiled descent.
 
     That changes the last digits of a result, so it must not depend on what has run before.
@@ -77,7 +76,7 @@ def _effort_for(task: Task, n_starts: int, batch_size: int) -> Effort:
     work = task.hints.size * n_starts * (1 if task.equilibrium is None else _EQUILIBRIUM_FACTOR)
     if work <= _LIGHT_ELEMENTS and not task.hints.vectorised:
         return "none"
-    return "full" if work > _HEAVY_ELEMENTS and batch_size > 1 else "some"
+    return "full" if work > _HEAVY_ELEMENTS and is_batched else "some"
 
 
 class Batches:
@@ -93,7 +92,7 @@ class Batches:
         self._size = 1 if unbatched else batch_size(hints.size, n_starts, room, len(self._devices))
         # An idle start costs an accelerator less than it would to move it.
         self._regroups = not room
-        self._effort = _effort_for(task, n_starts, self._size)
+        self._effort = _effort_for(task, n_starts, self._size > 1)
         with jax.enable_x64(x64):
             self._tasks = [jax.device_put(task, device) for device in self._devices]
         self._batches: list[Start] = []
@@ -135,8 +134,9 @@ class Batches:
             if self._regroups:
                 self._regroup(running)
             active = np.flatnonzero(running.any(1))
-            pauses = self._regroups and len(active) >= _LEAST_BATCHES_TO_PAUSE
-            self._in_threads(partial(advance_batch, pauses * self._size // 2), active)
+            pauses = self._regroups and len(active) >= _LEAST_BATCHES_TO_REGROUP
+            n_left = self._size // 2 if pauses else 0
+            self._in_threads(partial(advance_batch, n_left), active)
 
     def fetch(self, part: Callable[[Start], Any]) -> Any:
         """This `part` of every start."""
@@ -149,9 +149,9 @@ class Batches:
         return jax.tree.map(as_rows, *parts)
 
     def _regroup(self, running: Bools) -> None:
-        """Move the running starts into fewer batches, if they fit. `running` moves with them."""
+        """Put the running starts together, if half are idle. `running` moves with them."""
         active = np.flatnonzero(running.any(1))
-        if -(-running.sum() // self._size) > _WORTH_REGROUPING * len(active):
+        if len(active) == 1 or running.sum() > self._size * len(active) / 2:
             return
         order = np.argsort(~running[active].ravel(), kind="stable").reshape(-1, self._size)
         batches = jax.device_get([self._batches[batch] for batch in active])

@@ -224,7 +224,7 @@ class Descent:
 
 
 def _without_large_arrays(start: Any) -> Start:
-    """What the host needs after every round. The rest stays on the device."""
+    """What the host needs after every round."""
     report = start.report._replace(variables=None, notes=None)
     states = dict.fromkeys(("variables", "optimiser_state", "equilibrium_state", "curvature"))
     return start._replace(report=report, **states)

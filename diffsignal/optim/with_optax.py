@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -44,7 +45,7 @@ class Optax:
         self, task: Task, parameterisation: Parameterisation, start: Variables
     ) -> tuple[Variables, Any]:
         parameters = parameterisation.encode(task, start)
-        state = parameters, self._resolved.init(parameters)
+        state = parameters, _without_keys(self._resolved.init(parameters))
         return parameterisation.decode(task, parameters), state
 
     def update(self, state: Any, local: LocalModel) -> tuple[Variables, Any]:
@@ -61,10 +62,10 @@ class Optax:
         gradient = jax.tree.map(lambda leaf: leaf / task.scale, gradient)
         extras = {"value": local.merit / task.scale, "grad": gradient, "value_fn": value_fn}
         updates, inner_state = self._resolved.update(
-            gradient, inner_state, parameters, **extras, project=project, local=local
+            gradient, _with_keys(inner_state), parameters, **extras, project=project, local=local
         )
         parameters = project(optax.apply_updates(parameters, updates))
-        return decode(parameters), (parameters, inner_state)
+        return decode(parameters), (parameters, _without_keys(inner_state))
 
     @property
     def _resolved(self) -> optax.GradientTransformationExtraArgs:
@@ -74,6 +75,31 @@ class Optax:
             return optax.lbfgs(self.learning_rate)
         named = getattr(optax, name)(self.learning_rate or _USUAL_LEARNING_RATE)
         return optax.with_extra_args_support(named)
+
+
+class _KeyData(eqx.Module):
+    """A random key as plain numbers, since starts pass through NumPy, which has no such type."""
+
+    data: Array
+    generator: Any = eqx.field(static=True)
+
+
+def _without_keys(state: Any) -> Any:
+    def plain(leaf: Any) -> Any:
+        is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+        return _KeyData(jax.random.key_data(leaf), jax.random.key_impl(leaf)) if is_key else leaf
+
+    return jax.tree.map(plain, state)
+
+
+def _with_keys(state: Any) -> Any:
+    def is_key(node: Any) -> bool:
+        return isinstance(node, _KeyData)
+
+    def restored(node: Any) -> Any:
+        return jax.random.wrap_key_data(node.data, impl=node.generator) if is_key(node) else node
+
+    return jax.tree.map(restored, state, is_leaf=is_key)
 
 
 @cache

@@ -90,8 +90,6 @@ def _paid_s(_: Model, traffic: Traffic) -> Array:
     return traffic.paid_s
 
 
-# A descent needs the traffic in up to ten places. With `jit`, it is traced once for each figure.
-@partial(jax.jit, static_argnums=0)
 def _by_period(
     figure: Callable[[Model, Traffic], Any], models: PeriodModels, others: Variables, *flows: Array
 ) -> Any:
@@ -100,6 +98,10 @@ def _by_period(
         return figure(model, model.traffic(flows[0], timing_in(others), flows[1]))
 
     return models.map(of_period, flows)
+
+
+# A descent needs the traffic in up to ten places, which then share a trace for each figure.
+_by_period_traced_once = jax.jit(_by_period, static_argnums=0)
 
 
 class TrafficTask(Task):
@@ -136,7 +138,9 @@ class TrafficTask(Task):
         `flows` are the arc flows, and the followers' part of them.
         """
         others = {name: value for name, value in others.items() if name != "routes"}
-        return _by_period(figure, self.models, others, flows[0], self.loading.human_part(flows[1]))
+        # A kept trace would refer to arrays that a user's function reads, which may be edited.
+        compute = _by_period if self.has_custom_costs else _by_period_traced_once
+        return compute(figure, self.models, others, flows[0], self.loading.human_part(flows[1]))
 
     def evaluate(self, outputs: Variables) -> Outcome:
         flows = outputs["routes"]

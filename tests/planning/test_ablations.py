@@ -1,8 +1,10 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
+import optax
 import pytest
-from helpers import small, toy
+from helpers import TOY_BEST_S, small, toy
 
 import diffsignal as ds
 
@@ -63,6 +65,12 @@ def test_a_frozen_part_stays_and_the_rest_moves(part):
     assert [
         name for name, values in parts(end).items() if np.allclose(values, parts(start)[name])
     ] == [part]
+
+
+def test_an_optimiser_may_keep_a_random_key():
+    noisy = optax.chain(optax.add_noise(1e-3, 0.55, key=jax.random.key(0)), optax.adam(0.2))
+    solution = ds.solve(toy(), ds.Solver(starts=32, max_steps=200, optimizer=noisy))
+    assert 3600 * solution.objective_h == pytest.approx(TOY_BEST_S, rel=1e-3)
 
 
 def test_a_freeze_without_a_plan_respects_the_limits():

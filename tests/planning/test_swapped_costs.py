@@ -52,6 +52,18 @@ def test_an_array_changed_in_place_is_seen_by_a_delay_and_a_link_cost():
 
 
 @pytest.mark.slow
+def test_an_array_that_an_earlier_objective_read_may_be_edited():
+    def solved(weights, **options):
+        problem = replace(toy(), objective=lambda t: (t.flow * t.time_s * weights).sum())
+        return ds.solve(problem, FEW.replace(**options))
+
+    first = solved(edited := np.ones(4))
+    edited[0] *= 5
+    # The same function as at first, but in a program that has to be compiled again.
+    assert solved(np.ones(4), history=True).objective_h == pytest.approx(first.objective_h)
+
+
+@pytest.mark.slow
 def test_new_values_in_a_module_compile_nothing(compilations):
     def solved(weight, k, alpha):
         costs = {"delay": ds.HcmDelay(k=k), "link_cost": ds.ConicalCost(alpha)}

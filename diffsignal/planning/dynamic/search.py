@@ -36,7 +36,7 @@ _LEAST_SHARE = 5e-4
 _LEAST_FIRST_ROUTE_SHARE, _LEAST_FIRST_TIMING_SHARE = 2e-4, 5e-3
 # The spread of the logits by which the later starts differ from the first.
 _SPREAD = 0.5
-# Between stages, starts are run one at a time, so that is done only for this many of the best.
+# Costing a start and pricing its routes are not batched, so only this many of the best get that.
 _MOST_LEADERS = 4
 
 

@@ -121,7 +121,10 @@ def measure(problem: Problem, flow: Floats, plan: Plan) -> Measures:
 
 @contextmanager
 def compiling_measure(problem: Problem) -> Iterator[None]:
-    """While this lasts, another core compiles what `measure` needs, if platoons make that slow."""
+    """While this lasts, another core compiles what `measure` needs, if platoons make that slow.
+
+    An error there is not raised, since `measure` will meet it again.
+    """
 
     def measure_once(device: Any, *arguments: Any) -> None:
         with jax.enable_x64(True):  # Threads do not inherit it.
