@@ -15,6 +15,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, update_wrapper
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,6 @@ import equinox
 import jax
 import jaxlib
 import numpy as np
-import optax
 from jax.experimental import serialize_executable
 
 from diffsignal.core.compiler_options import Effort, compile_for
@@ -123,7 +123,7 @@ def _cache_file(function: Callable[..., Any], arguments: str, device: Any) -> Pa
 
 @cache
 def _environment(device: Any) -> tuple:
-    versions = [package.__version__ for package in (jax, jaxlib, equinox, optax, np)]
+    versions = [package.__version__ for package in (jax, jaxlib, equinox, np)] + [version("optax")]
     settings = sorted((k, v) for k, v in os.environ.items() if k.startswith(("JAX_", "XLA_")))
     hardware = device.device_kind, device.client.platform_version, processor()
     return SOURCE_DIGEST, platform.python_version(), versions, settings, hardware

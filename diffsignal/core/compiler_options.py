@@ -34,7 +34,7 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
         _BACKEND_SWITCHES: _OLDER_EMITTERS,
         **_FEWER_PASSES,
     },
-    # Compiles a fifth sooner than "full". Only batches of starts run slower, by about as much.
+    # Compiles a fifth sooner than "full". Only wide batches of starts run slower, by as much.
     "some": {
         **_OPTIMISED,
         _BACKEND_SWITCHES: f"{_OLDER_EMITTERS} xla_cpu_disable_loop_unrolling",

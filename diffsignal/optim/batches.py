@@ -29,8 +29,8 @@ _MEMORY_SHARE, _ELEMENT_BYTES = 0.25, 400
 _LARGEST_ACCELERATOR_BATCH = 16_384
 # With less work than this, optimising the compiled code takes longer than it saves.
 _LIGHT_ELEMENTS = 25_000
-# With more than this, the fastest code for a batch is worth the wait.
-_HEAVY_ELEMENTS = 1_000_000
+# A narrower batch gains nothing on a CPU, and only a wide one gains by the compiler's full effort.
+_NARROWEST_CPU_BATCH, _WIDE_BATCH = 4, 32
 # A step with an inner equilibrium costs about as much as this many plain ones.
 _EQUILIBRIUM_FACTOR = 4
 # What the host holds at once, which caps its memory however many starts there are in all.
@@ -63,12 +63,13 @@ def batch_size(size: int, n_starts: int, room: float | None, n_devices: int) -> 
         # Restarts come a sixteenth of the starts at a time, and should fill a batch.
         n_batches = 8 if n_starts < 128 else 16
         most = min(_LARGEST_CPU_BATCH, _CPU_ELEMENTS / size, n_starts / n_batches)
+        most = most if most >= _NARROWEST_CPU_BATCH else 1
     else:
         most = min(_LARGEST_ACCELERATOR_BATCH, room / size, 2 * n_starts / n_devices - 1)
     return 2 ** int(np.log2(max(most, 1)))
 
 
-def _effort_for(task: Task, n_starts: int, is_batched: bool) -> Effort:
+def _effort_for(task: Task, n_starts: int, n_in_batch: int) -> Effort:
     """How hard to optimise the compiled descent.
 
     That changes the last digits of a result, so it must not depend on what has run before.
@@ -76,7 +77,7 @@ def _effort_for(task: Task, n_starts: int, is_batched: bool) -> Effort:
     work = task.hints.size * n_starts * (1 if task.equilibrium is None else _EQUILIBRIUM_FACTOR)
     if work <= _LIGHT_ELEMENTS and not task.hints.vectorised:
         return "none"
-    return "full" if work > _HEAVY_ELEMENTS and is_batched else "some"
+    return "full" if n_in_batch >= _WIDE_BATCH else "some"
 
 
 class Batches:
@@ -92,7 +93,7 @@ class Batches:
         self._size = 1 if unbatched else batch_size(hints.size, n_starts, room, len(self._devices))
         # An idle start costs an accelerator less than it would to move it.
         self._regroups = not room
-        self._effort = _effort_for(task, n_starts, self._size > 1)
+        self._effort = _effort_for(task, n_starts, self._size)
         with jax.enable_x64(x64):
             self._tasks = [jax.device_put(task, device) for device in self._devices]
         self._batches: list[Start] = []

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
+
+if TYPE_CHECKING:  # The default solve needs no Optax, so it is imported where it is used.
+    import optax
 
 # Armijo's rule accepts a step that gains this share of what the gradient promises.
 _SUFFICIENT_DECREASE = 1e-4
@@ -35,8 +37,9 @@ class FiniteDifferences:
 
 
 @cache
-def projected_gradient() -> optax.GradientTransformationExtraArgs:
+def projected_gradient() -> "optax.GradientTransformationExtraArgs":
     """Steepest descent with Armijo's backtracking along the projection arc (Bertsekas, 1976)."""
+    import optax
 
     def update(
         grads: Any,

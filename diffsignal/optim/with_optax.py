@@ -2,17 +2,19 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 
 from diffsignal.core.numerics import Array
 from diffsignal.optim.method import LocalModel, Parameterisation
 from diffsignal.optim.newton import NewtonState, accelerated_step
 from diffsignal.optim.task import Task, Variables
+
+if TYPE_CHECKING:  # The default solve needs no Optax, so it is imported where it is used.
+    import optax
 
 _USUAL_LEARNING_RATE = 0.1
 
@@ -24,7 +26,7 @@ class Optax:
     The transformation also gets `value`, `grad`, `value_fn`, `project` and `local`.
     """
 
-    transformation: optax.GradientTransformation | str
+    transformation: "optax.GradientTransformation | str"
     learning_rate: float | None = None
     """For a transformation that is given by name."""
     uses_curvature: bool = False
@@ -49,6 +51,8 @@ class Optax:
         return parameterisation.decode(task, parameters), state
 
     def update(self, state: Any, local: LocalModel) -> tuple[Variables, Any]:
+        import optax
+
         (parameters, inner_state), task = state, local.task
         decode = partial(local.parameterisation.decode, task)
         project = partial(local.parameterisation.project, task)
@@ -68,7 +72,9 @@ class Optax:
         return decode(parameters), (parameters, _without_keys(inner_state))
 
     @property
-    def _resolved(self) -> optax.GradientTransformationExtraArgs:
+    def _resolved(self) -> "optax.GradientTransformationExtraArgs":
+        import optax
+
         if not isinstance(name := self.transformation, str):
             return optax.with_extra_args_support(name)
         if name == "lbfgs":  # Without a learning rate, its line search finds the step.
@@ -103,12 +109,13 @@ def _with_keys(state: Any) -> Any:
 
 
 @cache
-def curvature_scaled() -> optax.GradientTransformationExtraArgs:
+def curvature_scaled() -> "optax.GradientTransformationExtraArgs":
     """The default optimiser as an Optax transformation, for use in an `optax.chain`.
 
     It takes a projected Newton step with momentum on the shares and timings, and gives the change
     in the parameters that makes that step. It ignores incoming updates, so it belongs first.
     """
+    import optax
 
     def update(_: Any, state: Any, parameters: Any, *, local: LocalModel, **__: Any) -> tuple:
         decode = partial(local.parameterisation.decode, local.task)

@@ -241,8 +241,9 @@ def _solutions(found: Found, solver: Solver, run: dict[str, Any]) -> list[Soluti
 
 def run_record(began: float) -> dict[str, Any]:
     """The versions and the device, and the time since `began` by `time.perf_counter`."""
-    versions = {name: sys.modules[name].__version__ for name in ("jax", "optax", "numpy", "scipy")}
-    versions |= {"diffsignal": version("diffsignal"), "python": platform.python_version()}
+    versions = {name: sys.modules[name].__version__ for name in ("jax", "numpy", "scipy")}
+    versions |= {name: version(name) for name in ("optax", "diffsignal")}
+    versions["python"] = platform.python_version()
     elapsed_s = {"solve": time.perf_counter() - began}
     device = usable_devices()[0].device_kind
     return {"versions": versions, "device": device, "elapsed_s": elapsed_s}

@@ -1,11 +1,10 @@
 """The time-dependent problem as a task for the optimiser: shares and timings by interval."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from diffsignal.core.index import Index
 from diffsignal.core.numerics import Array
@@ -15,6 +14,9 @@ from diffsignal.optim import Block, Circle, Hints, Optax, Outcome, Simplex, Task
 from diffsignal.optim.blocks import bounded_exp, scaled_sigmoid
 from diffsignal.signals.splits import SplitsAndCycles
 from diffsignal.signals.timing import Timing
+
+if TYPE_CHECKING:  # The default solve needs no Optax, so it is imported where it is used.
+    import optax
 
 # In seconds a trip, for a logit.
 _LARGEST_GRADIENT = 1e6
@@ -148,7 +150,9 @@ class AnnealedAdam(Optax):
     transformation: str = "adam"
 
     @property
-    def _resolved(self) -> optax.GradientTransformationExtraArgs:
+    def _resolved(self) -> "optax.GradientTransformationExtraArgs":
+        import optax
+
         def descend(updates: Any, state: Any, _: Any, *, local: Any, **__: Any) -> tuple:
             return jax.tree.map(lambda update: -local.task.learning_rate * update, updates), state
 

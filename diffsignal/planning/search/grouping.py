@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from diffsignal.core.arrays import Floats, Ints, sum_by
 from diffsignal.core.compilation import compiled
@@ -31,8 +30,6 @@ from diffsignal.signals.timing import Timing
 _CYCLES_PER_DOUBLING = 6
 # The optimiser's steps towards the best splits at each of those cycles.
 _SPLIT_STEPS = 48
-# On logits, this comes within about 1 % of the least delay, and compiles sooner than Newton.
-_RMSPROP = optax.rmsprop(optax.exponential_decay(0.5, _SPLIT_STEPS, 0.02), decay=0.3)
 # About this share of a platoon's uniform delay can be saved where streets run both ways.
 _SAVED_SHARE = 0.35
 # The share of that which half a cycle keeps, since every second green meets an empty street.
@@ -189,13 +186,17 @@ class _BestSplits(Task):
 @compiled()
 def _delays_and_savings(models: PeriodModels, flow: Array, frequencies: Array) -> tuple:
     """At each cycle: each junction's delay with good splits, and what each street could save."""
+    import optax
+
+    # On logits, this comes within about 1 % of the least delay, and compiles sooner than Newton.
+    rmsprop = optax.rmsprop(optax.exponential_decay(0.5, _SPLIT_STEPS, 0.02), decay=0.3)
     limits = models.first.limits
     even = {"splits": limits.normalised(jnp.ones(limits.exists.shape))}
 
     def at(frequency: Array) -> tuple[Array, Array]:
         frequency = limits.clip(jnp.full_like(limits.lost_s, frequency))
         task = _BestSplits(models.simplified, flow, frequency)
-        best = take_steps(Method(Optax(_RMSPROP)), task, even, _SPLIT_STEPS).report
+        best = take_steps(Method(Optax(rmsprop)), task, even, _SPLIT_STEPS).report
         timing = limits.timing(best.variables["splits"], frequency)
         return best.notes, models.map(lambda m, f: _savings(m, f, timing), flow)
 

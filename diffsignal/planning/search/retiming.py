@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from diffsignal.core.arrays import Floats
 from diffsignal.core.compilation import compiled
@@ -34,7 +33,6 @@ from diffsignal.signals.splits import SpareGreen
 from diffsignal.signals.timing import Timing
 
 _STEPS = 80
-_ADAM = optax.adam(optax.cosine_decay_schedule(0.3, _STEPS, 0.02), b1=0.8, b2=0.95)
 # Offsets are in radians, so that one learning rate suits them and the logits.
 _TURN = 2 * np.pi
 # A phase at its minimum begins with this share of the spare green, from which a logit can grow.
@@ -138,9 +136,13 @@ class _Retiming(Task):
 def _descend(
     models: PeriodModels, flow: Array, swaps: Swaps, frequencies: Array, starts: Variables
 ) -> Retimed:
+    import optax
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.3, _STEPS, 0.02), b1=0.8, b2=0.95)
+
     def from_one(frequency: Array, start: Variables) -> Retimed:
         task = _Retiming(models, flow, swaps, frequency)
-        best = take_steps(Method(Optax(_ADAM)), task, start, _STEPS).report
+        best = take_steps(Method(Optax(adam)), task, start, _STEPS).report
         return task.decoded(best.variables)._replace(cost_s=best.objective, delay_s=best.notes)
 
     return jax.vmap(from_one)(frequencies, starts)
