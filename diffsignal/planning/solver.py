@@ -38,18 +38,20 @@ class Solver(SearchSettings):
 
     def _optimiser(self) -> Optimiser:
         chosen = self.optimizer
-        if chosen == "default" or chosen is curvature_scaled():
+        if chosen == "default":
             return Newton()
         if isinstance(chosen, str):
             return Optax(check_optimizer(chosen), self.learning_rate)
+        if chosen is curvature_scaled():
+            return Newton()
         return chosen if isinstance(chosen, Newton) else Optax(chosen)
 
     @property
     def has_user_parts(self) -> bool:
         """Whether any part is a user's code, which may read variables that change."""
-        ours = curvature_scaled(), projected_gradient()
+        is_named = isinstance(self.optimizer, str | Newton)
         return not (
-            (isinstance(self.optimizer, str | Newton) or self.optimizer in ours)
+            (is_named or self.optimizer in (curvature_scaled(), projected_gradient()))
             and type(self.parameterisation) in (Softmax, Projection)
             and type(self.gradient) in (type(None), FiniteDifferences)
         )

@@ -201,6 +201,13 @@ def test_nothing_is_kept_of_a_users_function(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_the_default_solve_needs_no_optax(tmp_path):
+    script = "import sys, diffsignal.cli as c; print(c.main(), 'optax' in sys.modules)"
+    line = [sys.executable, "-c", script, "train", "--config", "toy.yaml", "solver.starts=8"]
+    assert subprocess.check_output(line, cwd=tmp_path, text=True).endswith("0 False\n")
+
+
 def test_help_and_a_wrong_config_need_no_jax():
     script = "import sys, diffsignal.cli as c; c.main(); print('jax' in sys.modules)"
     line = [sys.executable, "-c", script, "train", "--config", "toy.yaml", "solver.stats=1"]
