@@ -19,7 +19,9 @@ _FEWER_PASSES = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,while-loop-invariant-code-motion"
 }
 _OPTIMISED = {
-    "xla_backend_optimization_level": 1,  # Higher levels take longer, for no faster code.
+    # Only this level lifts the bounds check out of a scatter's inner loop. A processor without
+    # AVX-512 cannot vectorise that loop otherwise, and takes five times as long over it.
+    "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
     # XLA would hand sums to its YNNPACK library too, whose calls cost more than such small sums.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
