@@ -32,7 +32,7 @@ _LIGHT_ELEMENTS = 25_000
 # A narrower batch gains nothing on a CPU, and only a wide one gains by the compiler's full effort.
 _NARROWEST_CPU_BATCH, _WIDE_BATCH = 4, 32
 # A step with an inner equilibrium costs about as much as this many plain ones.
-_EQUILIBRIUM_FACTOR = 4
+_EQUILIBRIUM_FACTOR = 10
 # What the host holds at once, which caps its memory however many starts there are in all.
 _HOST_ELEMENTS, _HOST_STARTS = 3_000_000, 1024
 
