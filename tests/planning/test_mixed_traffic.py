@@ -8,6 +8,8 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.sparse.csgraph import dijkstra
 
 import diffsignal as ds
+from diffsignal.planning.joint import JointProblem
+from diffsignal.planning.search.best_start import best_start
 
 FEW = ds.Solver(starts=8)
 
@@ -165,3 +167,26 @@ def test_drivers_alone_need_no_list_of_routes():
     """Sioux Falls has too many routes to list them all."""
     problem = ds.Problem(ds.load_network("siouxfalls"), routes="all", automated_share=0)
     assert ds.evaluate(problem, problem.plan()).human_gap < 1e-5
+
+
+@pytest.mark.slow
+def test_a_start_that_is_cut_short_wins_only_if_its_drivers_have_settled():
+    problem = ds.Problem(ds.load_network("siouxfalls", demand_scale=1.5), automated_share=0.25)
+    starts = ds.solve(replace(problem, routes="efficient"), FEW).starts
+    is_first = np.arange(len(starts)) == 0
+    assert starts.at_rest.all()
+    cut_short = replace(
+        starts,
+        status=np.where(is_first, "step_limit", starts.status),
+        objective_h=np.where(is_first, 1.0, starts.objective_h),
+    )
+    # Under even splits, the drivers' routes are no longer their quickest.
+    cycle_s, green_s = starts.cycle_s.copy(), starts.green_s.copy()
+    cycle_s[0], green_s[0] = 60, 30
+    unsettled = replace(cut_short, cycle_s=cycle_s, green_s=green_s)
+    none_at_rest = replace(unsettled, status=np.full(len(starts), "step_limit"))
+
+    joint = JointProblem.of(problem)
+    assert best_start(joint, cut_short, 1e-6) == 0
+    assert best_start(joint, unsettled, 1e-6) != 0
+    assert best_start(joint, none_at_rest, 1e-6) == 0

@@ -20,6 +20,7 @@ from diffsignal.optim.descent import Options, inspected
 from diffsignal.planning.results.costed import CostedPlan
 from diffsignal.planning.results.diagnosis import check_delay_range, check_variables_at
 from diffsignal.planning.results.records import StartResults
+from diffsignal.planning.search.best_start import best_start
 from diffsignal.planning.search.feasibility import check_feasible
 from diffsignal.planning.search.route_descent import RouteDescent
 from diffsignal.planning.search.space import SearchSpace
@@ -211,11 +212,7 @@ class _Search:
     def _found(self, by_pair: StartResults) -> Found:
         starts = replace(by_pair, **self.space.choice.by_od_pair(by_pair.routes, by_pair.automated))
         starts = replace(starts, position=self.space.rules.position)
-        order = starts.ranking()
-        least = starts.objective_h[order[0]]
-        near = starts.objective_h[order] <= least + self.solver.tolerance * abs(least)
-        # Among equals, prefer a start that has converged, and then one that has come to rest.
-        best = order[np.argmax(near * (1 * starts.converged[order] + starts.at_rest[order]))]
+        best = best_start(self.space.joint, starts, self.solver.tolerance)
         ending = starts.status[best].item(), float(starts.relative_gap[best])
         limit_price = starts.limit_price[[best]].toarray()[0]
         return Found(self.space, starts.plan(best), *ending, starts, limit_price)
