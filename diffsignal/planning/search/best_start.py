@@ -22,8 +22,9 @@ def _count_unsettled(joint: JointProblem, starts: StartResults, order: Ints) -> 
 
     Their cost is too low to be real, so they are passed over if any feasible start came to rest.
     """
-    if joint.shared.automated_share == 1 and not joint.shared.operators:
+    if not joint.shared.has_followers:
         return 0
+    # Zero if there is none, so that no start is passed over.
     first_at_rest = int(np.argmax((starts.at_rest & starts.feasible)[order]))
     for rank in range(first_at_rest):
         if all(period.settled for period in joint.costed(starts.plan(order[rank]))):
